@@ -1,0 +1,229 @@
+"""The pure transitions of a run, the same for every algorithm."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde import _checks
+from jaxde._module import Module, choose, evolve, static
+from jaxde._stages import Stage, plan_stages
+from jaxde.contract import Algorithm
+from jaxde.operators.box import SAMPLINGS
+from jaxde.operators.generation import Generation
+from jaxde.operators.points import Points, take
+from jaxde.operators.random import Rng, key_words
+from jaxde.operators.repair import REPAIRS, no_repair
+from jaxde.problem import Problem
+from jaxde.state import Proposal, Result, State, Status
+
+Scores = tuple[Array, Array | None]
+
+
+class Engine(Module):
+    """The checked settings of a run. `Optimizer` is its public face."""
+
+    algorithm: Algorithm
+    problem: Problem
+    x0: Any
+    target: Any
+    patience: Any
+    history_at: Any
+    budget: int = static()
+    stop: Callable[[State], Any] | None = static()
+    padding: float = static()
+
+    def prepared(self) -> Engine:
+        """With every number of the search in the problem's precision, and no derivative flowing through."""
+
+        def cast(leaf: Any) -> Array:
+            leaf = jnp.asarray(leaf)
+            return leaf.astype(self.problem.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+
+        return lax.stop_gradient(evolve(self, algorithm=jax.tree.map(cast, self.algorithm)))
+
+    def _generation(self, members: Points, key: Array, stream: str, nit: Any, nfev: Any) -> Generation:
+        return Generation(
+            rng=Rng(key, nit, stream, self.problem.dtype),
+            population=members,
+            box=jax.tree.map(jnp.asarray, self.problem.box),
+            nit=nit,
+            nfev=nfev,
+            budget=self.budget,
+            bias=self.problem.bias,
+            restrained=self.algorithm.restrained,
+            is_sorted=self.algorithm.keeps_sorted,
+        )
+
+    def _confined(self, points: Array) -> Array:
+        """Points forced into the box, whatever rounding or an operator did to them."""
+        lower, upper = self.problem.box[:2]
+        if _checks.function_or_name("repair", self.algorithm.repair, REPAIRS) is no_repair:
+            return jnp.where(lower == upper, lower, points)
+        return jnp.where(points > lower, jnp.where(points < upper, points, upper), lower)
+
+    def _scores(self, points: Array, key: Array, generation: Any) -> Scores:
+        values = self.problem._values(points, Rng(key, generation, "noise"))
+        return lax.stop_gradient((values, self.problem._violations(points)))
+
+    def blank(self, key: Array) -> State:
+        """The state whose first population is sampled and not yet evaluated."""
+        problem, size = self.problem, self.algorithm.first_size
+        sample = _checks.function_or_name("sampling", self.algorithm.sampling, SAMPLINGS)
+        x = sample(Rng(key, 0, "sample", problem.dtype), size, problem.box)
+        x = jnp.clip(x if self.x0 is None else x.at[: len(self.x0)].set(self.x0), *problem.box[:2])
+        unknown = jnp.full(size, jnp.nan, problem.dtype)
+        members = Points(x=x, fitness=unknown, violation=jnp.full_like(unknown, jnp.inf) if problem.constrained else None)
+        population, memory = jax.eval_shape(lambda: self.algorithm.init(self._generation(members, key, "init", 0, size)))
+        zero = jnp.int32(0)
+        return State(
+            members=members if population.present is None else members.first(size),
+            best=members[0],
+            memory=jax.tree.map(jnp.zeros_like, memory),
+            nfev=zero,
+            nit=zero,
+            history=jnp.full(len(self.history_at), jnp.nan, problem.dtype),
+            stalled=zero,
+            status=zero,
+            layout=problem.layout,
+        )
+
+    def _begin(self, state: State, key: Array, scores: Scores, count: Any) -> State:
+        members = Points(x=state.members.x, fitness=scores[0], violation=scores[1])
+        gen = self._generation(members, key, "init", 0, count).replace(is_sorted=False)
+        population, memory = self.algorithm.init(gen)
+        return self._record(state.replace(members=population, memory=memory), members.first(count), count, first=True)
+
+    def start(self, key: Array) -> State:
+        """The state whose first population is evaluated."""
+        state = self.blank(key)
+        return self._begin(state, key, self._scores(state.members.x, key, 0), self.algorithm.first_size)
+
+    def propose(self, state: State, key: Array) -> Proposal:
+        gen = self._generation(state.members, key, "ask", state.nit, state.nfev)
+        points, notes = self.algorithm.ask(gen, state.memory)
+        count = jnp.minimum(self.algorithm.count(gen, state.memory), self.budget - state.nfev)
+        points = self._confined(points.astype(self.problem.dtype))
+        if self.problem.objective is None:
+            # Nothing could evaluate the first population, so it is the first to be asked for.
+            first = state.nfev == 0
+            points = jnp.where(first, points.at[: gen.rows].set(gen.x), points)
+            count = jnp.where(first, gen.rows, count)
+        return Proposal(lax.optimization_barrier(points), count, notes, key_words(key))
+
+    def accept(self, state: State, proposal: Proposal, scores: Scores) -> State:
+        points, count, notes, key = proposal
+        trials = Points(x=points, fitness=scores[0], violation=scores[1]).first(count)
+        gen = self._generation(state.members, key, "tell", state.nit, state.nfev)
+        members, memory = self.algorithm.tell(gen, state.memory, trials, notes)
+        after = self._record(state.replace(members=members, memory=memory, nit=state.nit + 1), trials, count)
+        if self.problem.objective is not None:
+            return after
+        first_scores = jax.tree.map(lambda values: jnp.where(trials.mask, values, jnp.nan)[: gen.rows], scores)
+        return choose(state.nfev == 0, self._begin(state, key, first_scores, count), after)
+
+    def advance(self, state: State, key: Array) -> State:
+        """One generation, whether or not the run is over."""
+        proposal = self.propose(state, key)
+        return self.accept(state, proposal, self._scores(proposal.points, key, state.nit + 1))
+
+    def _record(self, state: State, evaluated: Points, count: Any, first: bool = False) -> State:
+        """Count a batch, and bring the best point, the history and the status up to date."""
+        champion = evaluated[evaluated.argbest()]
+        improved = champion.beats(state.best) | first
+        history = state.history
+        if len(history):
+            usable = evaluated.mask if evaluated.violation is None else evaluated.mask & (evaluated.violation == 0)
+            history = jnp.fmin(history, _least_of_first(evaluated.fitness, usable, self.history_at - state.nfev))
+        state = state.replace(
+            best=state.best.where(improved, champion),
+            nfev=state.nfev + count,
+            history=history,
+            stalled=jnp.where(improved, 0, state.stalled + 1),
+        )
+        return state.replace(status=self.status(state))
+
+    def status(self, state: State) -> Array:
+        # Only the rules in use are consulted: a run that can end only by its budget then needs no masking
+        # under vmap, since JAX sees that all runs end together.
+        reasons = [(state.nfev >= self.budget, Status.BUDGET)]
+        if self.patience is not None:
+            reasons.append((state.stalled >= self.patience, Status.STAGNATION))
+        if self.stop is not None:
+            verdict = jnp.asarray(self.stop(state))
+            if verdict.shape:
+                raise ValueError(f"stop returned shape {verdict.shape}; it must return one boolean")
+            reasons.append((verdict, Status.STOPPED))
+        if self.target is not None:
+            reasons.append(((state.best_fitness <= self.target) & (state.best_violation == 0), Status.TARGET))
+        status = jnp.int32(Status.RUNNING)
+        for holds, reason in reasons:
+            status = jnp.where(holds, reason.value, status)
+        return status
+
+    def loop(self, state: State, key: Array, until: Any) -> State:
+        """Generations until the run ends or `until` evaluations are spent."""
+        stages = plan_stages(self.algorithm, self.problem.dim, self.budget, self.padding)
+
+        def has_reached(stage: Stage, state: State) -> Any:
+            return (state.nfev >= stage.start) & (state.members.size <= stage.rows)
+
+        for stage, following in zip(stages, [*stages[1:], None], strict=True):
+            entered = stage.start == 0 or has_reached(stage, state)
+
+            def going(state: State, entered: Any = entered, following: Stage | None = following) -> Array:
+                running = entered & ~state.done & (state.nfev < until)
+                return running if following is None else running & ~has_reached(following, state)
+
+            part = lax.while_loop(going, lambda state: self.advance(state, key), self._cut(state, stage, key))
+            state = jax.tree.map(_written_over, state, part)
+        return state
+
+    def _cut(self, state: State, stage: Stage, key: Array) -> State:
+        """The state with its arrays cut to the shapes that a population of `stage.rows` would have."""
+        if stage.rows == len(state.members):
+            return state
+        members = state.members[: stage.rows].replace(present=None)
+        shapes = jax.eval_shape(lambda: self.algorithm.init(self._generation(members, key, "init", 0, 0)))
+        members, memory = jax.tree.map(
+            lambda array, small: array[tuple(map(slice, small.shape))], (state.members, state.memory), shapes
+        )
+        return state.replace(members=members, memory=memory)
+
+
+def _written_over(whole: Array, part: Array) -> Array:
+    return part if part.shape == whole.shape else lax.dynamic_update_slice(whole, part, (0,) * whole.ndim)
+
+
+def _least_of_first(values: Array, usable: Array, counts: Array) -> Array:
+    """For each of `counts`, the least usable number among that many first values; NaN if there is none."""
+    usable &= ~jnp.isnan(values)
+    running = lax.cummin(jnp.where(usable, values, jnp.inf))
+    first = jnp.min(jnp.arange(len(values), dtype=jnp.int32), where=usable, initial=2**31 - 1)
+    return jnp.where(counts > first, take(running, counts - 1), jnp.nan)
+
+
+def result_of(state: State) -> Result:
+    value, status = state.best_fitness, state.status
+    failures = [
+        (value == -jnp.inf, Status.UNBOUNDED),
+        (value == jnp.inf, Status.NOT_FINITE),
+        (state.best_violation > 0, Status.INFEASIBLE),
+        (jnp.isnan(value), Status.NOT_FINITE),
+    ]
+    for holds, failure in failures:
+        status = jnp.where(holds & state.done & (state.status != Status.INTERRUPTED.value), failure.value, status)
+    return Result(
+        x=state.best_x,
+        fun=value,
+        violation=state.best_violation,
+        nfev=state.nfev,
+        nit=state.nit,
+        status=status,
+        success=(status >= Status.BUDGET.value) & (status <= Status.STOPPED.value),
+        history=state.history,
+    )

@@ -1,0 +1,55 @@
+"""Arithmetic in the forms that XLA vectorises. Its CPU sine can be a scalar call, several times slower."""
+
+from __future__ import annotations
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+# Taylor series of sin(πr)/r in r², whose remainder on |r| ≤ 1/2 is below the rounding of float64.
+_SINE_SERIES = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)]
+
+
+def _reduced_sinpi(t: Array) -> Array:
+    """±sin(πt)."""
+    r = t - jnp.round(t)
+    square = r * r
+    series = _SINE_SERIES[-1] * square + _SINE_SERIES[-2]
+    for coefficient in _SINE_SERIES[-3::-1]:
+        series = series * square + coefficient
+    return series * r
+
+
+def sinpi_squared(t: Array) -> Array:
+    return jnp.square(_reduced_sinpi(t))
+
+
+def sinpi(t: Array) -> Array:
+    half = 0.5 * jnp.round(t)
+    sine = _reduced_sinpi(t)
+    return jnp.where(half == jnp.floor(half), sine, -sine)
+
+
+def sin(x: Array) -> Array:
+    return sinpi(x * (1 / math.pi))
+
+
+def cos(x: Array) -> Array:
+    return 1 - 2 * sinpi_squared(x * (0.5 / math.pi))
+
+
+def tanpi(t: Array) -> Array:
+    """tan(πt) for |t| < 1/2."""
+    return _reduced_sinpi(t) / _reduced_sinpi(0.5 - jnp.abs(t))
+
+
+def matmul(a: ArrayLike, b: ArrayLike) -> Array:
+    """A matrix product at full precision; a GPU would otherwise drop digits of float32."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def round_to_int(value: ArrayLike) -> Array:
+    """Round a non-negative number as the papers' programs do: halves go up, not to even."""
+    return jnp.floor(jnp.asarray(value) + 0.5).astype(jnp.int32)

@@ -1,0 +1,1 @@
+"""One short recipe over the operators for each family, and the table of names."""

@@ -1,0 +1,72 @@
+"""DE with an ensemble of parameters and strategies."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde import operators as ops
+from jaxde.contract import Algorithm
+from jaxde.operators import Generation, Points
+
+_CONFIGURATIONS = 3 * 9 * 6
+_WINDOW = 11
+
+
+class Memory(NamedTuple):
+    listed: Array  # how often each configuration stands in the success list
+    failure_rates: Array  # of the last generations
+
+
+def configuration(number: Array, dtype: Any) -> tuple[Array, Array, Array]:
+    """The strategy 0..2, the CR in 0.1..0.9 and the F in 0.4..0.9 that a number below 162 stands for."""
+    return number // 54, (number // 6 % 9 + 1).astype(dtype) / 10, (number % 6 + 4).astype(dtype) / 10
+
+
+class EPSDE(Algorithm):
+    """See `epsde`."""
+
+    def init(self, gen: Generation) -> tuple[Points, Any]:
+        return gen.population, Memory(jnp.zeros(_CONFIGURATIONS, jnp.int32), jnp.zeros(_WINDOW, gen.x.dtype))
+
+    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
+        rng = gen.rng
+        failure_rate = memory.failure_rates.sum() / jnp.clip(gen.nit, 1, _WINDOW).astype(gen.x.dtype)
+        reused = rng.bernoulli(gen.rows, failure_rate) & memory.listed.any()
+        number = jnp.where(reused, rng.categorical(gen.rows, memory.listed), rng.integers(gen.rows, _CONFIGURATIONS))
+        strategy, CR, F = lax.optimization_barrier(configuration(number[:, None], gen.x.dtype))
+        F = rng.normal(gen.x.shape, F, 0.001)
+        r1, r2, r3, r4 = (gen[r] for r in gen.donors(4, avoid=[]))
+        mutants = [
+            ops.add_differences(gen[gen.best][None], F, r1, r2, r3, r4),
+            ops.add_differences(r1, F, r2, r3),
+            ops.add_differences(ops.toward(gen.x, r1, rng.uniform(gen.x.shape)), F, r2, r3),
+        ]
+        chosen = lax.select_n(jnp.broadcast_to(strategy, gen.x.shape), *mutants)
+        mask = ops.binomial_mask(rng, gen.x.shape, jnp.where(strategy == 2, 1, CR), always_force=False)
+        return self.repaired(gen, jnp.where(mask, chosen, gen.x)), (number, reused)
+
+    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Any) -> tuple[Points, Any]:
+        population, outcome = ops.select(gen.population, trials, accept_ties=False)
+        number, reused = notes
+        listed = memory.listed.at[number].add(outcome.improved.astype(jnp.int32))
+        deleted = gen.rng.categorical(gen.rows, listed)
+        listed = jnp.maximum(listed.at[deleted].add(-(outcome.improved & reused).astype(jnp.int32)), 0)
+        failure_rate = 1 - outcome.improved.mean(dtype=gen.x.dtype)
+        return population, Memory(listed, memory.failure_rates.at[gen.nit % _WINDOW].set(failure_rate))
+
+
+def epsde(**options: Any) -> EPSDE:
+    """EPSDE (Mallipeddi et al. 2011), as its authors programmed it.
+
+    Every generation each member draws a strategy (best/2/bin, rand/1/bin, current-to-rand/1), a CR in
+    0.1..0.9 and an F in 0.4..0.9: from the list of past successes with the recent failure rate as the
+    probability, and otherwise uniformly. A success joins the list, and deletes a random entry if it came
+    from there. Defaults: NP = 50; only a better trial replaces; donors are distinct but may be the target.
+
+    Departures: the list is kept as counts, and repair is redraw. The program in effect repairs nothing, so
+    published tables need `repair="none"`.
+    """
+    return EPSDE(**{"pop_size": 50, "repair": "redraw"} | options)

@@ -1,0 +1,51 @@
+"""JADE, and AGDE, which also adapts to the successes of the whole population."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxde import _checks
+from jaxde import operators as ops
+from jaxde.algorithms.recipe import Recipe
+
+_STRATEGIES: dict[str, Any] = {
+    "current-to-pbest/1": ops.CurrentToPBest,
+    "rand-to-pbest/1": ops.RandToPBest,
+    "current-to-pbest": ops.CurrentToPBest,
+    "rand-to-pbest": ops.RandToPBest,
+}
+
+
+def pbest_mutation(strategy: str, p: ArrayLike, vary_p: bool = False) -> ops.Mutation:
+    return _checks.look_up("strategy", strategy, _STRATEGIES)(p=p, vary_p=vary_p)
+
+
+def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:
+    """JADE (Zhang and Sanderson 2009): v = x_i + F(x_pbest − x_i) + F(x_r1 − x_r2) under `operators.RunningMeans`.
+
+    Defaults: NP = 100, an archive of NP beaten parents for x_r2 (`archive=False` drops it), midpoint repair,
+    and only a better trial replaces. `strategy` may be "rand-to-pbest/1". Unlike the authors' program, the
+    archive is not searched for exact duplicates.
+    """
+    parts = {"mutation": pbest_mutation(strategy, p), "control": ops.RunningMeans(c=c), "archive": True}
+    return Recipe(**{"pop_size": 100, "repair": "midpoint", "accept_ties": False} | parts | options)
+
+
+def jade_eig(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
+    """JADE/eig (Guo and Yang 2015): `jade`, where each target uses `operators.Eigenvector` with this probability.
+
+    Trials are repaired after rotating back. The host is JADE unchanged; Yang's program archives trials
+    instead of parents and lets r2 equal i.
+    """
+    return jade(**{"eigenvector": ops.Eigenvector(probability=probability)} | options)
+
+
+def agde(*, p: ArrayLike = 0.1, **options: Any) -> Recipe:
+    """AGDE (Mohamed et al. 2019): `operators.RankBands` mutation under `operators.TwoRanges`.
+
+    Defaults: NP = 50, redraw repair, ties replace. The original replaces a target at once and ranks again
+    for the next; here a generation is synchronous.
+    """
+    return Recipe(**{"pop_size": 50, "mutation": ops.RankBands(p=p), "control": ops.TwoRanges(), "repair": "redraw"} | options)

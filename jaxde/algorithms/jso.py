@@ -1,0 +1,60 @@
+"""jSO."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde import operators as ops
+from jaxde._math import round_to_int
+from jaxde.algorithms.recipe import Archive, Recipe
+from jaxde.algorithms.sizes import jso_size
+from jaxde.operators import Generation, History, Outcome, Parameters
+from jaxde.operators.adaptation import averaged_means, early_limits
+from jaxde.operators.points import take
+
+_SLOTS = 5
+
+
+class AveragedHistory(ops.Control):
+    """jSO's control: five slots, the last read as 0.9, averaged updates, and limits early in the run."""
+
+    def init(self, gen: Generation) -> History:
+        return History.filled(gen, _SLOTS, F=0.3, CR=0.8)
+
+    def sample(self, gen: Generation, memory: History) -> Parameters:
+        [slot] = gen.draw([_SLOTS])
+        means = (jnp.where(slot == _SLOTS - 1, 0.9, take(values, slot)) for values in (memory.F, memory.CR))
+        return early_limits(ops.sample_around(gen, *means), gen.progress)
+
+    def update(self, gen: Generation, memory: History, used: Parameters, outcome: Outcome) -> History:
+        weights = ops.gain_weights(outcome.gain)
+        return memory.write(*averaged_means(memory, used, weights), weights > 0)
+
+
+class WeightedPBest(ops.Mutation):
+    """current-to-pBest-w/1: v = x_i + Fw(x_p − x_i) + F(x_r1 − x_r2), with Fw/F rising from 0.7 to 1.2."""
+
+    def __call__(self, gen: Generation, F: Array) -> Array:
+        t = gen.progress
+        elite = jnp.maximum(2, round_to_int(0.25 * (1 - t / 2) * jnp.asarray(gen.size, t.dtype)))
+        [rank] = gen.draw([elite], avoid=[jnp.where(t < 0.5, gen.ranks, gen.rows)])
+        r1, r2 = gen.donors(2, archive=True)
+        Fw = F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2))
+        return ops.add_differences(ops.toward(gen.x, gen[gen.at_rank(rank)], Fw), F, gen[r1], gen.pooled(r2).x)
+
+
+def jso(**options: Any) -> Recipe:
+    """jSO (Brest, Sepesy Maučec and Bošković 2017), as its authors programmed it.
+
+        v = x_i + Fw(x_p − x_i) + F(x_r1 − x_r2),    Fw = 0.7F, 0.8F from t = 0.2, 1.2F from t = 0.4
+
+    t is the spent fraction of the budget. x_p is among the best quarter, falling to an eighth, and is not
+    x_i before t = 0.5. Five memory slots start at F = 0.3 and CR = 0.8. NP falls from 25·√D·ln D to 4; an
+    archive of NP; midpoint repair. The elite count follows t in every generation, where the program renews
+    it only when NP changes.
+    """
+    parts = {"mutation": WeightedPBest(), "control": AveragedHistory(), "archive": Archive(overwrite=True)}
+    return Recipe(**{"pop_size": jso_size, "final_size": 4, "repair": "midpoint"} | parts | options)

@@ -1,0 +1,173 @@
+"""L-SRTDE: two populations, and an F that follows the success rate."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde import _checks
+from jaxde import operators as ops
+from jaxde._module import static
+from jaxde.algorithms.sizes import twenty_per_dimension
+from jaxde.contract import Algorithm
+from jaxde.operators import Generation, History, Outcome, Points
+from jaxde.operators.archive import write_rows
+from jaxde.operators.points import inverse, precedes, take
+
+SLOTS = 5
+
+
+class Memory(NamedTuple):
+    top: Points  # the best points so far, sorted; the population itself holds the newest
+    ranks: Array  # of the population's members
+    ring: Array  # the slot of the population that the next accepted trial takes
+    success_rate: Array
+    history: History
+    ordered_share: Array  # used by RDEx
+
+
+class Plan(NamedTuple):
+    """The mutants of a generation, with the F and CR of each."""
+
+    mutants: Array
+    F: Array
+    CR: Array
+    ordered: Array
+
+
+class Notes(NamedTuple):
+    targets: Array
+    F: Array
+    realised_CR: Array
+    ordered: Array
+
+
+def accept_in_turn(population: Points, trials: Points, targets: Array, ring: Array) -> Outcome:
+    """Judge each trial against what its target's slot holds once the earlier winners have been stored.
+
+    Only values pass through this sequential part; the caller moves the coordinates afterwards.
+    """
+    size, contenders = population.size, jnp.stack(population.join(trials).keys(), axis=1)
+
+    def judge(carry: tuple[Array, Array], trial: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
+        (holders, slot), (entrant, target) = carry, trial
+        holder = take(holders, target)
+        mine, theirs = take(contenders, entrant), take(contenders, holder)
+        wins = ~precedes(list(theirs), list(mine), False)
+        # A loser goes to a spare last slot, so that every step is one unconditional write.
+        holders = lax.dynamic_update_index_in_dim(holders, entrant, jnp.where(wins, slot, len(population)), 0)
+        following = jnp.where(slot + 1 == size, 0, slot + 1)
+        return (holders, jnp.where(wins, following, slot)), holder
+
+    holders = jnp.arange(len(population) + 1, dtype=jnp.int32)
+    entrants = len(population) + jnp.arange(len(trials), dtype=jnp.int32)
+    _, opponents = lax.scan(judge, (holders, ring), (entrants, targets))
+    return ops.compare(population.join(trials)[opponents], trials)
+
+
+def mean_of_successes(values: Array, outcome: Outcome) -> Array:
+    """The gain-weighted Lehmer mean, or 1 if no success had a gain."""
+    return ops.lehmer_mean(values, ops.gain_weights(outcome.gain), otherwise=1.0)
+
+
+class LSRTDE(Algorithm):
+    """See `lsrtde`."""
+
+    mutation: ops.Mutation | None = None
+    final_size: int = static(default=4)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.mutation, ops.Mutation | None):
+            raise TypeError(f"mutation={self.mutation!r} must be an operators.Mutation or None")
+        least = max(4, self.mutation.least_size if self.mutation else 0)
+        vars(self)["final_size"] = _checks.whole_number("final_size", self.final_size, least)
+        super().__post_init__()
+
+    @property
+    def least_size(self) -> int:
+        return self.final_size
+
+    def planned_size(self, progress: Any, dim: int) -> Any:
+        # The schedule is rounded down, which is rounding after taking off a half.
+        return self.first_size + (self.final_size - self.first_size) * progress - 0.5
+
+    def init(self, gen: Generation) -> tuple[Points, Any]:
+        population = gen.population.sorted().first(gen.rows)
+        rate, share = (jnp.asarray(value, gen.x.dtype) for value in (0.5, 0.7))
+        return population, Memory(population, gen.index, jnp.int32(0), rate, History.filled(gen, SLOTS, 1, 1), share)
+
+    def ranked_donor(self, gen: Generation, memory: Memory, weights: Any, avoid: Array) -> Array:
+        """A slot of the population, drawn by the rank of its member."""
+        excluded = [take(memory.ranks, avoid)] if gen.restrained else []
+        return take(inverse(memory.ranks), ops.weighted_ranks(gen.rng, gen.rows, weights, gen.size, excluded))
+
+    def plan(self, gen: Generation, memory: Memory, targets: Array) -> Plan:
+        """Mutate the chosen targets."""
+        rate, size = memory.success_rate, gen.size.astype(gen.x.dtype)
+        F = jnp.clip(gen.rng.normal(gen.rows, 0.4 + 0.25 * jnp.tanh(5 * rate), 0.02), 0, 1)
+        CR = jnp.clip(gen.rng.normal(gen.rows, take(memory.history.CR, gen.draw([SLOTS])[0]), 0.05), 0, 1)
+        F, CR = lax.optimization_barrier((F, CR))
+        if self.mutation is not None:
+            mutants = self.mutation(gen.replace(final_size=self.final_size), F[:, None])
+        else:
+            [p] = gen.draw([jnp.maximum(2, (0.7 * size * jnp.exp(-7 * rate)).astype(jnp.int32))], avoid=[targets])
+            r1 = self.ranked_donor(gen, memory, ops.ExponentialRanks(3 / size), avoid=p)
+            [r2] = gen.donors(1, avoid=[p, r1])
+            guided = ops.toward(gen[targets], memory.top[p].x, F[:, None])
+            mutants = ops.add_differences(guided, F[:, None], gen[r1], memory.top[r2].x)
+        return Plan(mutants, F, CR, jnp.zeros(gen.rows, bool))
+
+    def inherited(self, gen: Generation, parents: Array) -> Array:
+        """The coordinates that a trial gets where it takes none from its mutant."""
+        return parents
+
+    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
+        [targets] = gen.draw([gen.size])
+        plan = self.plan(gen, memory, targets)
+        mask = lax.optimization_barrier(ops.binomial_mask(gen.rng, gen.x.shape, plan.CR))
+        trials = jnp.where(mask, plan.mutants, self.inherited(gen, gen[targets]))
+        realised_CR = mask.sum(axis=1, dtype=jnp.int32).astype(gen.x.dtype) / gen.dim
+        return self.repaired(gen, trials, gen[targets]), Notes(targets, plan.F, realised_CR, plan.ordered)
+
+    def learn(self, memory: Memory, notes: Notes, outcome: Outcome) -> Memory:
+        """Adapt to a generation's successes."""
+        CR = (memory.history.current().CR + mean_of_successes(notes.realised_CR, outcome)) / 2
+        return memory._replace(history=memory.history.write(mean_of_successes(notes.F, outcome), CR, outcome.accepted))
+
+    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Notes) -> tuple[Points, Any]:
+        outcome = accept_in_turn(gen.population, trials, notes.targets, memory.ring)
+        wins = jnp.cumsum(outcome.accepted, dtype=jnp.int32)
+        newest = write_rows(gen.population, (memory.ring + wins - 1) % gen.size, trials, outcome.accepted)
+
+        planned = self.planned_size(gen.progress_after(trials.size), gen.dim)
+        size = jnp.maximum(self.final_size, (planned + 0.5).astype(jnp.int32))
+        ranks = inverse(newest.order())
+        stays = ranks < size
+        staying = jnp.cumsum(stays, dtype=jnp.int32)
+        survivors_first = inverse(jnp.where(stays, staying - 1, size + gen.index - staying))
+        contenders = memory.top.join(trials.replace(present=outcome.accepted))
+        return newest[survivors_first].first(size), self.learn(memory, notes, outcome)._replace(
+            top=contenders[contenders.order()[: gen.rows]].first(size),
+            ranks=take(ranks, survivors_first),
+            ring=(memory.ring + wins[-1]) % gen.size % size,
+            success_rate=wins[-1].astype(gen.x.dtype) / gen.size.astype(gen.x.dtype),
+        )
+
+
+def lsrtde(**options: Any) -> LSRTDE:
+    """L-SRTDE (Stanovov and Semenkin 2024). X holds the newest accepted points and T the best so far.
+
+        v = X_i + F(T_p − X_i) + F(X_r1 − T_r2),    F = N(0.4 + 0.25·tanh 5s, 0.02)
+
+    s is the last success rate. i is random, p is among the best 0.7·NP·exp(−7s), and r1 is drawn with weight
+    exp(−3·rank/NP). CR adapts in five slots, to the rate that successes really had. An accepted trial takes
+    the next slot of X on a ring. NP falls from 20·D to `final_size` (4); redraw repair. `state.population`
+    is X. A `mutation` part, if given, acts on X in place of the equation.
+
+    Departures: all trials are built from the X of the generation's start, though accepted in turn as in the
+    original; its slips when the population shrinks are not copied.
+    """
+    return LSRTDE(**{"pop_size": twenty_per_dimension, "repair": "redraw"} | options)

@@ -1,0 +1,108 @@
+"""The table of names."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from jaxde import _checks
+from jaxde.algorithms.arrde import arrde
+from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
+from jaxde.algorithms.code import code
+from jaxde.algorithms.epsde import epsde
+from jaxde.algorithms.jade import agde, jade, jade_eig
+from jaxde.algorithms.jso import jso
+from jaxde.algorithms.lsrtde import lsrtde
+from jaxde.algorithms.opposition import ode
+from jaxde.algorithms.quasi_reflection import rede, rejade, rejde, reshade
+from jaxde.algorithms.rdex import rdex
+from jaxde.algorithms.sade import sade
+from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
+from jaxde.algorithms.shade import lshade, orshade, shade
+from jaxde.contract import Algorithm
+from jaxde.operators.mutation import STRATEGIES
+
+Factory = Callable[..., Algorithm]
+
+_FACTORIES: dict[str, Factory] = {
+    **{f"DE/{name}/{kind}": partial(de, f"{name}/{kind}") for name in STRATEGIES for kind in ("bin", "exp")},
+    "jDE": jde,
+    "JADE": jade,
+    "SaDE": sade,
+    "EPSDE": epsde,
+    "CoDE": code,
+    "SHADE": shade,
+    "SHADE1": partial(shade, strategy="rand-to-pbest/1", archive=False),
+    "SHADE2": partial(shade, archive=False),
+    "SHADE3": partial(shade, strategy="rand-to-pbest/1"),
+    "SHADE4": shade,
+    "L-SHADE": lshade,
+    "JADE/eig": jade_eig,
+    "CoBiDE": cobide,
+    "AGDE": agde,
+    "OrSHADE": orshade,
+    "ReDE": rede,
+    "RejDE": rejde,
+    "ReJADE": rejade,
+    "ReSHADE": reshade,
+    "ReSHADE1": reshade,
+    "ReSHADE2": partial(reshade, with_target=True),
+    "ReSHADE3": partial(reshade, archive=True),
+    "ReSHADE4": partial(reshade, with_target=True, archive=True),
+    "Dim-jDE": dim_jde,
+    "TDE": trigonometric_de,
+    "DVR": dvr_de,
+    "ODE": ode,
+    "DEGL": degl,
+    "jSO": jso,
+    "L-SRTDE": lsrtde,
+    "RDEx": rdex,
+    "ARRDE": arrde,
+}
+_ALIASES: dict[str, Factory] = {
+    "LSHADE": lshade,
+    "LSRTDE": lsrtde,
+    "DE": de,
+    **{f"DE/{name}": partial(de, name) for name in STRATEGIES},
+}
+
+
+def algorithm_names() -> list[str]:
+    """Every name that `algorithm` takes, apart from aliases and the prefix "U-"."""
+    return list(_FACTORIES)
+
+
+def build(name: str, factory: Factory, options: dict[str, Any]) -> Algorithm:
+    """`factory(**options)`, with a suggestion in place of Python's error for a misspelt option."""
+    try:
+        built = factory(**options)
+    except TypeError as error:
+        match = re.search(r"unexpected keyword argument '(\w+)'", str(error))
+        if match is None or match[1] not in options:
+            raise
+        parameters = inspect.signature(factory).parameters.values()
+        known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
+        if len(known) < len(parameters):
+            known += [field.name for field in dataclasses.fields(factory())]  # type: ignore[arg-type]
+        raise TypeError(str(_checks.unknown(f"option of {name}", match[1], known))) from None
+    if not isinstance(built, Algorithm):
+        raise TypeError(f"{name} returned {built!r}; it must return an Algorithm, such as a jaxde.Recipe")
+    return built
+
+
+def algorithm(name: str, **options: Any) -> Algorithm:
+    """The algorithm with this name, in any letter case. The prefix "U-" sets `restrained=False`."""
+    if not isinstance(name, str):
+        raise TypeError(f"name={name!r} must be a string, such as 'JADE'; see jaxde.algorithm_names()")
+    plain = name.strip()
+    if plain[:2].upper() == "U-":
+        if options.get("restrained") is True:
+            raise ValueError(f"{name} is unrestrained, but restrained=True; drop the prefix or the option")
+        plain, options = plain[2:], {"restrained": False} | options
+    if f"de/{plain.lower()}" in map(str.lower, _FACTORIES | _ALIASES):
+        plain = f"DE/{plain}"
+    return build(name, _checks.look_up("algorithm", plain, _FACTORIES | _ALIASES), options)

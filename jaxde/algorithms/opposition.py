@@ -1,0 +1,56 @@
+"""Opposition-based DE."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxde import _checks
+from jaxde import operators as ops
+from jaxde.algorithms.recipe import Recipe
+from jaxde.operators import Generation, Points
+
+
+class Opposition(Recipe):
+    """A `Recipe` that sometimes spends a generation on the opposites of its members: see `ode`."""
+
+    jumping_rate: ArrayLike = 0.3
+
+    def __post_init__(self) -> None:
+        _checks.probabilities(jumping_rate=self.jumping_rate)
+        if self.final_size is not None:
+            raise ValueError(f"final_size={self.final_size}: ODE keeps its population size; leave it out")
+        super().__post_init__()
+
+    def init(self, gen: Generation) -> tuple[Points, Any]:
+        population, host = super().init(gen)
+        return population, (host, jnp.asarray(True))
+
+    def ask(self, gen: Generation, memory: Any) -> tuple[Array, Any]:
+        host, jumping = memory
+        trials, notes = super().ask(gen, host)
+        ends = jnp.where(gen.nit == 0, gen.box.start_lower + gen.box.start_upper, gen.x.min(0) + gen.x.max(0))
+        return jnp.where(jumping, ends - gen.x, trials), notes
+
+    def tell(self, gen: Generation, memory: Any, trials: Points, notes: Any) -> tuple[Points, Any]:
+        host, jumping = memory
+        population, host = lax.cond(
+            jumping,
+            lambda: (gen.population.join(trials).sorted()[: gen.rows].replace(present=None), host),
+            lambda: Recipe.tell(self, gen, host, trials, notes),
+        )
+        return population, (host, ~jumping & gen.rng.bernoulli((), self.jumping_rate))
+
+
+def ode(*, F: ArrayLike = 0.5, CR: ArrayLike = 0.9, **options: Any) -> Opposition:
+    """ODE (Rahnamayan et al. 2008): rand/1/bin with jumps to the opposite points a + b − x.
+
+    The first jump follows the first population, with a and b the bounds. Later, one follows a generation
+    with probability `jumping_rate` (0.3), with a and b the population's least and greatest coordinates. The
+    best NP of members and opposites survive. A jump counts as a generation. NP = 100; the defaults come from
+    secondary sources.
+    """
+    return Opposition(**{"pop_size": 100, "mutation": ops.Rand(), "control": ops.Constant(F=F, CR=CR)} | options)

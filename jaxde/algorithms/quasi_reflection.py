@@ -1,0 +1,44 @@
+"""The variants of Li and Gong 2021: each is its host with `operators.QuasiReflection` for a mutation.
+
+Defaults follow the authors' program, with a rank-selected r0 and redraw repair. `rank_r0=False` and the
+host's own `repair` give the paper's text instead.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxde import operators as ops
+from jaxde.algorithms.classical import de
+from jaxde.algorithms.jade import jade
+from jaxde.algorithms.recipe import Recipe
+from jaxde.algorithms.self_adaptive import jde
+from jaxde.algorithms.shade import shade
+
+
+def rede(*, rank_r0: bool = True, **options: Any) -> Recipe:
+    """ReDE: `de` with quasi-reflection of four random members; NP = 100. The paper gives no F or CR."""
+    return de(**{"pop_size": 100, "mutation": ops.QuasiReflection(rank_r0=rank_r0), "repair": "redraw"} | options)
+
+
+def rejde(*, rank_r0: bool = True, **options: Any) -> Recipe:
+    """RejDE: `jde` with quasi-reflection of four random members, and redraw repair."""
+    return jde(**{"mutation": ops.QuasiReflection(rank_r0=rank_r0), "repair": "redraw"} | options)
+
+
+def rejade(*, p: ArrayLike = 0.05, rank_r0: bool = True, **options: Any) -> Recipe:
+    """ReJADE: `jade` with quasi-reflection of pbest and three random members, redraw repair and no archive."""
+    mutation = ops.QuasiReflection(p=p, with_pbest=True, rank_r0=rank_r0)
+    return jade(**{"mutation": mutation, "archive": False, "repair": "redraw"} | options)
+
+
+def reshade(*, p: ArrayLike = 0.2, with_target: bool = False, rank_r0: bool = True, **options: Any) -> Recipe:
+    """ReSHADE: `shade` with quasi-reflection of pbest and three random members, redraw repair and no archive.
+
+    That is ReSHADE1. ReSHADE2 and 4 have `with_target`; ReSHADE3 and 4 have `archive=True`, which enters
+    through r0 (the paper does not say where).
+    """
+    mutation = ops.QuasiReflection(p=p, vary_p=True, with_pbest=True, with_target=with_target, rank_r0=rank_r0)
+    return shade(**{"mutation": mutation, "archive": False, "repair": "redraw"} | options)

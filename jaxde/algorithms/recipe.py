@@ -1,0 +1,144 @@
+"""The shape that most variants share: control, mutation, crossover, repair, one-to-one selection."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde import _checks
+from jaxde._math import round_to_int
+from jaxde._module import Module, static
+from jaxde.contract import Algorithm
+from jaxde.operators.archive import add_to_archive, empty_archive
+from jaxde.operators.control import Constant, Control, Parameters
+from jaxde.operators.crossover import CROSSOVERS, Crossover
+from jaxde.operators.eigenvector import Eigenvector
+from jaxde.operators.generation import Generation
+from jaxde.operators.mutation import STRATEGIES, FunctionMutation, Mutation
+from jaxde.operators.points import Points
+from jaxde.operators.selection import select
+
+
+class Archive(Module):
+    """An external archive of `rate`·NP beaten parents, from which a mutation may take a donor.
+
+    When it is full, a random subset of old and new points stays, or with `overwrite` each newcomer takes a
+    random slot. `store_trials` keeps the winning trials instead, as L-SHADE's contest program did by mistake.
+    """
+
+    rate: float = static(default=1.0)
+    overwrite: bool = static(default=False)
+    store_trials: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        _checks.number("archive rate", self.rate, 0, 100)
+        _checks.flags(overwrite=self.overwrite, store_trials=self.store_trials)
+
+    def capacity(self, size: Any) -> Any:
+        """How many points it holds beside a population of this size."""
+        return max(1, math.floor(self.rate * size + 0.5)) if isinstance(size, int) else round_to_int(self.rate * size)
+
+
+class Memory(NamedTuple):
+    control: Any
+    mutation: Any
+    archive: Points | None
+
+
+class Recipe(Algorithm):
+    """A variant put together from parts. It also has the fields of `Algorithm`.
+
+    Attributes:
+        mutation: a `Mutation`, a function `(gen, F) -> mutants`, or a classical name such as "rand/1".
+        control: how F and CR are chosen.
+        crossover: "bin", "exp", "none", or such a function.
+        eigenvector: if given, the crossover is sometimes done in the population's principal axes.
+        archive: an `Archive`; or its rate, so that True is one of NP points and False is none.
+        accept_ties: whether a trial as good as its target replaces it.
+        repair_mutants: repair before crossover as well as after; this matters only with `eigenvector`.
+        final_size: if given, NP falls to it linearly over the budget, and the worst members leave.
+    """
+
+    mutation: Any
+    control: Control = Constant()
+    crossover: str | Crossover = static(default="bin")
+    eigenvector: Eigenvector | None = None
+    archive: Any = None
+    accept_ties: bool = static(default=True)
+    repair_mutants: bool = static(default=False)
+    final_size: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        mutation: Mutation | Callable = _checks.function_or_name("mutation", self.mutation, STRATEGIES)
+        vars(self)["mutation"] = mutation if isinstance(mutation, Mutation) else FunctionMutation(function=mutation)
+        if not isinstance(self.archive, Archive):
+            vars(self)["archive"] = Archive(rate=1.0 if self.archive is True else self.archive) if self.archive else None
+        if not isinstance(self.control, Control):
+            raise TypeError(f"control={self.control!r} is not a Control; use a part such as operators.Constant()")
+        if not isinstance(self.eigenvector, Eigenvector | None):
+            raise TypeError(f"eigenvector={self.eigenvector!r} must be operators.Eigenvector(...) or None")
+        _checks.function_or_name("crossover", self.crossover, CROSSOVERS)
+        _checks.flags(accept_ties=self.accept_ties, repair_mutants=self.repair_mutants)
+        if self.final_size is not None:
+            vars(self)["final_size"] = _checks.whole_number("final_size", self.final_size, self._donors_need)
+        super().__post_init__()
+
+    @property
+    def _donors_need(self) -> int:
+        return self.mutation.least_size if self.restrained else min(3, self.mutation.least_size)
+
+    @property
+    def least_size(self) -> int:
+        return self.final_size or self._donors_need
+
+    @property
+    def keeps_sorted(self) -> bool:
+        return self.final_size is not None
+
+    def planned_size(self, progress: Any, dim: int) -> Any:
+        return self.first_size + ((self.final_size or self.first_size) - self.first_size) * progress
+
+    def init(self, gen: Generation) -> tuple[Points, Any]:
+        if self.keeps_sorted:
+            gen = gen.replace(population=gen.population.sorted().first(gen.rows), is_sorted=True)
+        archive = self.archive and empty_archive(gen.population, self.archive.capacity(gen.rows))
+        return gen.population, Memory(self.control.init(gen), self.mutation.init(gen), archive)
+
+    def ask(self, gen: Generation, memory: Any) -> tuple[Array, Any]:
+        gen = gen.replace(archive=memory.archive, final_size=self.final_size)
+        # Without the barrier XLA would redraw F and CR for every coordinate that they act on.
+        F, CR, control_notes = lax.optimization_barrier(self.control.sample(gen, memory.control))
+        mutants, mutation_notes = self.mutation.propose(gen, memory.mutation, F.reshape(gen.rows, -1))
+        if jnp.shape(mutants) != gen.x.shape:
+            raise ValueError(f"mutation gave shape {jnp.shape(mutants)}; it must give one mutant per row, {gen.x.shape}")
+        if self.repair_mutants:
+            mutants = self.repaired(gen, mutants)
+        crossover = _checks.function_or_name("crossover", self.crossover, CROSSOVERS)
+        if self.eigenvector is None:
+            trials = crossover(gen.rng, gen.x, mutants, CR)
+        else:
+            trials = self.eigenvector(gen, crossover, mutants, CR)
+        return self.repaired(gen, trials), (Parameters(F, CR, control_notes), mutation_notes)
+
+    def tell(self, gen: Generation, memory: Any, trials: Points, notes: Any) -> tuple[Points, Any]:
+        population, outcome = select(gen.population, trials, self.accept_ties)
+        control = self.control.update(gen, memory.control, notes[0], outcome)
+        mutation = self.mutation.update(gen, memory.mutation, notes[1], outcome)
+        size = gen.size
+        if self.final_size is not None:
+            size = round_to_int(self.planned_size(gen.progress_after(trials.size), gen.dim))
+            order = population.order()
+            population = population[order].first(size)
+            control, mutation = self.control.reorder(control, order), self.mutation.reorder(mutation, order)
+        archive = memory.archive
+        if self.archive is not None:
+            leavers = trials if self.archive.store_trials else gen.population
+            room = self.archive.capacity(gen.size)
+            archive = add_to_archive(gen.rng, archive, leavers, outcome.improved, room, overwrite=self.archive.overwrite)
+            if self.final_size is not None:
+                archive = archive.first(jnp.minimum(archive.size, self.archive.capacity(size)))
+        return population, Memory(control, mutation, archive)

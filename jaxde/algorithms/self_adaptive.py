@@ -1,0 +1,49 @@
+"""rand/1 variants whose members carry their own F and CR."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxde import operators as ops
+from jaxde.algorithms.recipe import Recipe
+
+
+def jde(
+    *,
+    tau_F: ArrayLike = 0.1,
+    tau_CR: ArrayLike = 0.1,
+    unconditional: bool = False,
+    random_start: bool = False,
+    **options: Any,
+) -> Recipe:
+    """jDE (Brest et al. 2006): rand/1/bin under `operators.SelfAdaptive`.
+
+    Defaults: NP = 100; only a better trial replaces, and repair is reflect, as in J. Zhang's program.
+    `unconditional=True` is the "jDE" of Guan, and `random_start=True` that of Li and Gong 2021.
+    """
+    control = ops.SelfAdaptive(tau_F=tau_F, tau_CR=tau_CR, unconditional=unconditional, random_start=random_start)
+    return Recipe(**{"pop_size": 100, "mutation": ops.Rand(), "control": control, "accept_ties": False} | options)
+
+
+def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Any) -> Recipe:
+    """Dim-jDE (Guan): v_j = x_r1,j + F_j(x_r2,j − x_r3,j) with `operators.PerDimensionF`, on jDE's CR.
+
+    Defaults: NP = 30, wrap repair, ties replace. As the paper prints it, and as its table needs, parameters
+    change regardless of success. The paper redraws them after selection and this does so before mutation,
+    which differs in the first generation only.
+    """
+    control = ops.PerDimensionF(host=ops.SelfAdaptive(tau_CR=tau_CR, unconditional=True), tau=tau_F)
+    return Recipe(**{"pop_size": 30, "mutation": ops.Rand(), "control": control, "repair": "wrap"} | options)
+
+
+def cobide(*, pb: ArrayLike = 0.4, ps: float = 0.5, **options: Any) -> Recipe:
+    """CoBiDE (Wang, Li, Huang and Li 2014): rand/1 under `operators.Bimodal`.
+
+    With probability `pb` a whole generation crosses over in the principal axes of the best `ps`·NP members.
+    Defaults: NP = 60, ties replace, mutants and trials are reflected, as in the authors' program.
+    """
+    parts = {"mutation": ops.Rand(), "control": ops.Bimodal(), "repair_mutants": True}
+    eigenvector = ops.Eigenvector(probability=pb, elite=ps, per_member=False)
+    return Recipe(**{"pop_size": 60, "eigenvector": eigenvector} | parts | options)

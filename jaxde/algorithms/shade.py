@@ -1,0 +1,50 @@
+"""The success-history family."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from jax.typing import ArrayLike
+
+from jaxde import _checks
+from jaxde import operators as ops
+from jaxde.algorithms.jade import pbest_mutation
+from jaxde.algorithms.recipe import Archive, Recipe
+from jaxde.algorithms.sizes import eighteen_per_dimension
+
+
+def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:
+    """SHADE (Tanabe and Fukunaga 2013): JADE's mutation under `operators.SuccessHistory` with H = `slots`.
+
+    Each target draws its pbest fraction from U(2/NP, `p`). Defaults: NP = 100, an archive of NP, midpoint
+    repair; ties replace but are no successes. SHADE1 to SHADE4 of Li and Gong 2021 are "rand-to-pbest/1"
+    (1, 3) or "current-to-pbest/1" (2, 4), without (1, 2) or with (3, 4) the archive.
+    """
+    parts = {"mutation": pbest_mutation(strategy, p, vary_p=True), "control": ops.SuccessHistory(slots=slots)}
+    return Recipe(**{"pop_size": 100, "repair": "midpoint", "archive": True} | parts | options)
+
+
+def lshade(
+    *, slots: int = 6, p: ArrayLike = 0.11, archive_rate: float = 2.6, archive_trials: bool = False, **options: Any
+) -> Recipe:
+    """L-SHADE (Tanabe and Fukunaga 2014): SHADE with NP = round(N0 + (4 − N0)·evaluations/budget).
+
+    Defaults are the paper's: N0 = 18·D, a fixed `p`, Lehmer means for CR with a permanent terminal value.
+    Release 1.0.1 of the authors' program has `slots=5, archive_rate=1.4`; the contest entry had
+    `archive_trials=True`. A shrinking archive loses its last slots, as in that program.
+    """
+    parts = {
+        "mutation": ops.CurrentToPBest(p=p),
+        "control": ops.SuccessHistory(slots=slots, lehmer_CR=True),
+        "archive": Archive(rate=archive_rate, store_trials=archive_trials),
+    }
+    return Recipe(**{"pop_size": eighteen_per_dimension, "final_size": 4, "repair": "midpoint"} | parts | options)
+
+
+def orshade(*, ordering: str = "ord_pbest", p: ArrayLike = 0.2, **options: Any) -> Recipe:
+    """OrSHADE: `shade` with v = x_i + F(x_b − x_i) + F(x_m − x_w) (Mohamed et al. 2019), and no archive.
+
+    Li and Gong 2021, who use the name, do not say which `ordering` they ran: "ord_pbest" or "ord_best".
+    """
+    mutations = {"ord_pbest": ops.OrderedPBest(p=p, vary_p=True), "ord_best": ops.OrderedBest()}
+    return shade(**{"mutation": _checks.look_up("ordering", ordering, mutations), "archive": False} | options)

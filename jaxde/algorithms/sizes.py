@@ -1,0 +1,31 @@
+"""Rules for the size of the first population, as functions of the dimension and the budget."""
+
+from __future__ import annotations
+
+import math
+
+
+def ten_per_dimension(dim: int, budget: int) -> int:
+    """10·D, Storn and Price's rule of thumb."""
+    return 10 * dim
+
+
+def eighteen_per_dimension(dim: int, budget: int) -> int:
+    """18·D, as in L-SHADE and RDEx."""
+    return 18 * dim
+
+
+def twenty_per_dimension(dim: int, budget: int) -> int:
+    """20·D, as in L-SRTDE."""
+    return 20 * dim
+
+
+def jso_size(dim: int, budget: int) -> int:
+    """25·√D·ln D, as in jSO."""
+    return math.floor(25 * math.sqrt(dim) * math.log(dim) + 0.5)
+
+
+def arrde_size(dim: int, budget: int) -> int:
+    """m·D with m = 2 + 5.756·max(0, log10(budget/D) − 2)^1.609, cut to 3,000 but not below 2·D, as in ARRDE."""
+    per_dimension = 2 + 5.756 * max(0.0, math.log10(budget / dim) - 2) ** 1.609
+    return max(math.floor(min(per_dimension * dim, 3000)), 2 * dim)

@@ -1,0 +1,40 @@
+"""The search box, and ways to spread a first population over it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.operators.random import Rng
+
+
+class Box(NamedTuple):
+    """Bounds per coordinate, which may be infinite, and the finite range from which points are sampled."""
+
+    lower: Array
+    upper: Array
+    start_lower: Array
+    start_upper: Array
+
+    def at(self, fractions: Array) -> Array:
+        """The points at these fractions of the start range."""
+        points = self.start_lower + fractions * (self.start_upper - self.start_lower)
+        return jnp.minimum(points, self.start_upper)
+
+
+def uniform(rng: Rng, rows: int, box: Box) -> Array:
+    """Independent uniform points."""
+    return box.at(rng.uniform((rows, len(box.lower))))
+
+
+def latin_hypercube(rng: Rng, rows: int, box: Box) -> Array:
+    """In each coordinate, one uniform point from each of `rows` equal strata, in a random order."""
+    shape = (rows, len(box.lower))
+    strata = jnp.argsort(rng.bits(shape), axis=0).astype(rng.dtype)
+    return box.at((strata + rng.uniform(shape)) / rows)
+
+
+SAMPLINGS: dict[str, Callable[[Rng, int, Box], Array]] = {"uniform": uniform, "latin-hypercube": latin_hypercube}

@@ -1,0 +1,165 @@
+"""The interface of parameter control, and the schemes that keep no statistics of the whole population."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde import _checks
+from jaxde._module import Module, static
+from jaxde.operators.generation import Generation
+from jaxde.operators.points import take, where_rows
+from jaxde.operators.selection import Outcome
+
+
+class Parameters(NamedTuple):
+    """A generation's F, one per target or per coordinate, its CR per target, and notes for `Control.update`."""
+
+    F: Array
+    CR: Array
+    notes: Any = ()
+
+
+class Control(Module):
+    """Chooses F and CR for every trial, and may learn from the results."""
+
+    def init(self, gen: Generation) -> Any:
+        """The first memory: a pytree of arrays."""
+        return ()
+
+    def sample(self, gen: Generation, memory: Any) -> Parameters:
+        """This generation's parameters."""
+        raise TypeError(f"{type(self).__name__} must define sample(gen, memory)")
+
+    def update(self, gen: Generation, memory: Any, used: Parameters, outcome: Outcome) -> Any:
+        """The memory after selection."""
+        return memory
+
+    def reorder(self, memory: Any, order: Array) -> Any:
+        """The memory after the members have moved to this order."""
+        return memory
+
+
+class Constant(Control):
+    """Given F and CR.
+
+    A pair F = (low, high) is dither: one uniform F per generation, or per target with `dither_each`.
+    `jitter` δ multiplies F by U(1 − δ/2, 1 + δ/2), separately for every coordinate.
+    """
+
+    F: ArrayLike | tuple[ArrayLike, ArrayLike] = 0.5
+    CR: ArrayLike = 0.9
+    jitter: ArrayLike | None = None
+    dither_each: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        ends: Any = self.F if isinstance(self.F, tuple | list) else [self.F]
+        for end in ends:
+            _checks.number("F", end, 0, 2)
+        if ends is self.F and (len(ends) != 2 or (not _checks.is_traced(ends) and ends[0] > ends[1])):
+            raise ValueError(f"F={self.F!r} is neither a number nor a pair (low, high)")
+        _checks.probabilities(CR=self.CR)
+        _checks.flags(dither_each=self.dither_each)
+        if self.jitter is not None:
+            _checks.number("jitter", self.jitter, 0, 2)
+
+    def sample(self, gen: Generation, memory: Any) -> Parameters:
+        F: Any = self.F
+        if isinstance(F, tuple | list):
+            F = gen.rng.uniform(gen.rows if self.dither_each else (), *F)
+        F = jnp.full(gen.rows, F, gen.x.dtype)
+        if self.jitter is not None:
+            F = F[:, None] * (1 + self.jitter * gen.rng.uniform(gen.x.shape, -0.5, 0.5))
+        return Parameters(F, jnp.full(gen.rows, self.CR, gen.x.dtype))
+
+
+class _PerMember(Control):
+    def reorder(self, memory: Parameters, order: Array) -> Parameters:
+        return jax.tree.map(lambda field: take(field, order), memory)
+
+
+class SelfAdaptive(_PerMember):
+    """jDE's control: each member carries an F and a CR, at first 0.5 and 0.9.
+
+    Its trial uses F = U(0.1, 1) with probability `tau_F`, and CR = U(0, 1) with probability `tau_CR`. The
+    member keeps the new values if the trial is accepted, or in any case if `unconditional`. With
+    `random_start` the first values are drawn from those ranges too.
+    """
+
+    tau_F: ArrayLike = 0.1
+    tau_CR: ArrayLike = 0.1
+    unconditional: bool = static(default=False)
+    random_start: bool = static(default=False)
+
+    def __post_init__(self) -> None:
+        _checks.probabilities(tau_F=self.tau_F, tau_CR=self.tau_CR)
+        _checks.flags(unconditional=self.unconditional, random_start=self.random_start)
+
+    def _fresh(self, gen: Generation) -> Parameters:
+        return Parameters(gen.rng.uniform(gen.rows, 0.1, 1.0), gen.rng.uniform(gen.rows))
+
+    def init(self, gen: Generation) -> Parameters:
+        return self._fresh(gen) if self.random_start else Constant(F=0.5, CR=0.9).sample(gen, ())
+
+    def sample(self, gen: Generation, memory: Parameters) -> Parameters:
+        fresh = self._fresh(gen)
+        return Parameters(
+            jnp.where(gen.rng.bernoulli(gen.rows, self.tau_F), fresh.F, memory.F),
+            jnp.where(gen.rng.bernoulli(gen.rows, self.tau_CR), fresh.CR, memory.CR),
+        )
+
+    def update(self, gen: Generation, memory: Parameters, used: Parameters, outcome: Outcome) -> Parameters:
+        return used if self.unconditional else where_rows(outcome.accepted, used, memory)
+
+
+class Bimodal(_PerMember):
+    """CoBiDE's control: a member keeps its pair while its trials are accepted, and otherwise draws anew.
+
+    F is positive Cauchy around 0.65 or 1; CR is Cauchy around 0.1 or 0.95, with values above 1 becoming 1
+    and those below 0 becoming 0.1, as in the authors' program. All scales are 0.1.
+    """
+
+    def init(self, gen: Generation) -> Parameters:
+        def either(low: float, high: float) -> Array:
+            return jnp.where(gen.rng.bernoulli(gen.rows, 0.5), low, high).astype(gen.x.dtype)
+
+        CR = gen.rng.cauchy(gen.rows, either(0.1, 0.95), 0.1)
+        return Parameters(gen.rng.positive_cauchy(gen.rows, either(0.65, 1.0)), jnp.where(CR > 0, jnp.minimum(CR, 1), 0.1))
+
+    def sample(self, gen: Generation, memory: Parameters) -> Parameters:
+        return memory
+
+    def update(self, gen: Generation, memory: Parameters, used: Parameters, outcome: Outcome) -> Parameters:
+        return where_rows(outcome.accepted, used, self.init(gen))
+
+
+class PerDimensionF(Control):
+    """Guan's dimensional F on top of any `host` control, which goes on choosing CR.
+
+    With probability `tau` a target gets an independent U(0.1, 1) for each coordinate; otherwise all its
+    factors are 0.5, whatever happened before.
+    """
+
+    host: Control
+    tau: ArrayLike = 0.1
+
+    def __post_init__(self) -> None:
+        _checks.probabilities(tau=self.tau)
+
+    def init(self, gen: Generation) -> Any:
+        return self.host.init(gen)
+
+    def sample(self, gen: Generation, memory: Any) -> Parameters:
+        hosts = self.host.sample(gen, memory)
+        varied = gen.rng.bernoulli((gen.rows, 1), self.tau)
+        return Parameters(jnp.where(varied, gen.rng.uniform(gen.x.shape, 0.1, 1.0), 0.5), hosts.CR, hosts)
+
+    def update(self, gen: Generation, memory: Any, used: Parameters, outcome: Outcome) -> Any:
+        return self.host.update(gen, memory, used.notes, outcome)
+
+    def reorder(self, memory: Any, order: Array) -> Any:
+        return self.host.reorder(memory, order)

@@ -1,0 +1,56 @@
+"""Crossover in the principal axes of the population."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxde import _checks
+from jaxde._math import matmul, round_to_int
+from jaxde._module import Module, static
+from jaxde.operators.crossover import Crossover
+from jaxde.operators.generation import Generation
+
+
+def principal_axes(points: Array, included: Array) -> Array:
+    """Orthonormal eigenvectors, as columns, of the covariance of the `included` rows."""
+    kept = included[:, None]
+    deviations = jnp.where(kept, points - jnp.mean(points, axis=0, where=kept), 0)
+    # The scale does not change the axes, and a converged population's squares would underflow.
+    deviations /= jnp.maximum(jnp.abs(deviations).max(), jnp.finfo(points.dtype).tiny)
+    return jnp.linalg.eigh(matmul(deviations.T, deviations), symmetrize_input=False)[1]
+
+
+class Eigenvector(Module):
+    """u = x + B·cross(0, Bᵀ(v − x)), with B the principal axes of the best `elite` fraction of the members.
+
+    It replaces the host's plain crossover with the given `probability`, drawn for each member (JADE/eig) or
+    once for the whole generation (CoBiDE).
+    """
+
+    probability: ArrayLike = 0.5
+    elite: float = static(default=1.0)
+    per_member: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        _checks.probabilities(probability=self.probability, elite=self.elite)
+        _checks.flags(per_member=self.per_member)
+
+    def __call__(self, gen: Generation, crossover: Crossover, mutants: Array, CR: ArrayLike) -> Array:
+        """The trials of a generation."""
+        included = gen.population.mask
+        if self.elite < 1:
+            included = gen.ranks < jnp.maximum(2, round_to_int(self.elite * gen.size))
+
+        def rotated() -> Array:
+            axes = principal_axes(gen.x, included)
+            steps = crossover(gen.rng, jnp.zeros_like(mutants), matmul(mutants - gen.x, axes), CR)
+            return gen.x + matmul(steps, axes.T)
+
+        def plain() -> Array:
+            return crossover(gen.rng, gen.x, mutants, CR)
+
+        if self.per_member:
+            return jnp.where(gen.rng.bernoulli((gen.rows, 1), self.probability), rotated(), plain())
+        return lax.cond(gen.rng.bernoulli((), self.probability), rotated, plain)

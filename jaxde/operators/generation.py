@@ -1,0 +1,136 @@
+"""What an operator can see and draw while one generation is built."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxde._math import round_to_int
+from jaxde.operators.box import Box
+from jaxde.operators.donors import distinct_indices, free_indices
+from jaxde.operators.points import Points, inverse, take
+from jaxde.operators.random import Rng
+from jaxde.operators.selection import sort_places
+
+
+@dataclasses.dataclass(frozen=True)
+class Generation:
+    """The population at the start of a generation, with its randomness and its place in the run.
+
+    `gen[indices]` gives those members' coordinates. Derived values are computed once, and only if used.
+    """
+
+    rng: Rng
+    population: Points
+    box: Box
+    nit: Any = 0
+    nfev: Any = 0
+    budget: int = 1
+    bias: Any = 0.0
+    restrained: bool = True
+    is_sorted: bool = False
+    archive: Points | None = None
+    final_size: int | None = None
+
+    def __getitem__(self, index: Array) -> Array:
+        return take(self.x, index)
+
+    def replace(self, **changes: Any) -> Generation:
+        """A copy with some fields changed; it goes on drawing from the same `rng`."""
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def x(self) -> Array:
+        """The targets' coordinates, of shape (rows, dim)."""
+        return self.population.x
+
+    @property
+    def rows(self) -> int:
+        """The number of rows, padding included."""
+        return len(self.population)
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates."""
+        return self.x.shape[1]
+
+    @cached_property
+    def size(self) -> Any:
+        """The number of members, NP. They fill the first rows."""
+        return self.population.size
+
+    @property
+    def index(self) -> Array:
+        """Each target's own index, i."""
+        return jnp.arange(self.rows, dtype=jnp.int32)
+
+    @property
+    def progress(self) -> Array:
+        """The fraction of the budget that is spent."""
+        return self.progress_after(0)
+
+    def progress_after(self, evaluations: Any) -> Array:
+        """The fraction of the budget that is spent once these further evaluations are."""
+        return jnp.asarray(self.nfev + evaluations, self.x.dtype) / self.budget
+
+    @cached_property
+    def order(self) -> Array:
+        """Member indices from best to worst."""
+        return self.index if self.is_sorted else self.population.order()
+
+    @cached_property
+    def ranks(self) -> Array:
+        """Each member's rank; the best has 0."""
+        return self.index if self.is_sorted else inverse(self.order)
+
+    @cached_property
+    def best(self) -> Array:
+        """The index of the best member."""
+        return jnp.int32(0) if self.is_sorted else self.population.argbest()
+
+    def at_rank(self, rank: Array) -> Array:
+        """The indices of the members with these ranks."""
+        return rank if self.is_sorted else take(self.order, rank)
+
+    def draw(self, sizes: Sequence[Any], avoid: Sequence[Array] = ()) -> list[Array]:
+        """One index per target below each of `sizes`: distinct and not in `avoid` if restrained, else free."""
+        if self.restrained:
+            return distinct_indices(self.rng, self.rows, sizes, avoid)
+        return free_indices(self.rng, self.rows, sizes)
+
+    def donors(self, count: int, avoid: Sequence[Array] | None = None, archive: bool = False) -> list[Array]:
+        """Indices r1..r`count` for each target, which by default avoid the target itself.
+
+        With `archive`, the last one ranges over the population followed by the archive: see `pooled`.
+        """
+        avoid = [self.index] if avoid is None else avoid
+        needed, least = count + len(avoid), self.final_size or self.rows
+        if self.restrained and least < needed:
+            raise ValueError(f"a population of {least} is too small for {count} donors; use pop_size >= {needed}")
+        sizes = [self.size] * count
+        if archive and self.archive is not None:
+            sizes[-1] = self.size + self.archive.size
+        return self.draw(sizes, avoid)
+
+    def pooled(self, index: Array) -> Points:
+        """The points at indices into the population followed by the archive."""
+        if self.archive is None:
+            return self.population[index]
+        return self.population[index].where(index >= self.size, self.archive[index - self.size])
+
+    def pbest(self, p: ArrayLike, avoid: Sequence[Array] = ()) -> Array:
+        """For each target, one of the max(2, round(p·NP)) best members, other than those to `avoid`."""
+        pool = jnp.clip(round_to_int(p * self.size), 2, self.size)
+        return self.at_rank(self.draw([pool], [take(self.ranks, index) for index in avoid])[0])
+
+    def sort_indices(self, *indices: Array) -> list[Array]:
+        """For each target, the same member indices from best to worst; equals keep their order."""
+        # Sorting the indices in place of the coordinates saves moving whole rows at every exchange.
+        places = sort_places(*(self.population[index].replace(x=index) for index in indices))
+        return lax.optimization_barrier([place.x for place in places])

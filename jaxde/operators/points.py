@@ -1,0 +1,131 @@
+"""Evaluated points, and the one order in which selection, ranking and adaptation compare them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde._module import Module
+
+# Up to here, counting the smaller keys of every row is quicker than a sort; beyond, it is quadratic.
+_MOST_ROWS_TO_COUNT = 256
+
+
+def _ordinal(values: Array) -> Array:
+    """Integers in the order of the floats, with NaN after infinity and room for two larger keys."""
+    integer = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
+    bits, top = lax.bitcast_convert_type(values, integer), jnp.iinfo(integer).max
+    return jnp.where(jnp.isnan(values), top - 2, jnp.where(bits < 0, -(bits & top), bits))
+
+
+def take(array: Array, index: Array) -> Array:
+    """Rows of `array` at non-negative indices, without the cost of wrapping negative ones."""
+    return array.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def where_rows(mask: Array, if_true: Any, if_false: Any) -> Any:
+    """Row by row, `if_true` where `mask` holds and else `if_false`, for arrays or pytrees of them."""
+
+    def pick(a: Array, b: Array) -> Array:
+        return jnp.where(mask.reshape(mask.shape + (1,) * (jnp.ndim(b) - mask.ndim)), a, b)
+
+    return jax.tree.map(pick, if_true, if_false)
+
+
+def inverse(permutation: Array) -> Array:
+    """The inverse of a permutation: ranks from an order, or an order from ranks."""
+    places = jnp.arange(len(permutation), dtype=jnp.int32)
+    return jnp.zeros_like(places).at[permutation].set(places, unique_indices=True, mode="promise_in_bounds")
+
+
+def argsort(*keys: Array) -> Array:
+    """The stable order of integer keys, the first being the most significant."""
+    places = jnp.arange(len(keys[0]), dtype=jnp.int32)
+    if len(places) > _MOST_ROWS_TO_COUNT:
+        return lax.sort((*keys, places), num_keys=len(keys))[-1]
+    keys = lax.optimization_barrier(keys)
+    earlier = precedes([key[:, None] for key in keys], [key[None, :] for key in keys], places[:, None] < places)
+    return inverse(jnp.sum(earlier, axis=0, dtype=jnp.int32))
+
+
+def precedes(first: Any, second: Any, on_tie: Any) -> Array:
+    result = on_tie
+    for a, b in zip(first[::-1], second[::-1], strict=True):
+        result = (a < b) | ((a == b) & result)
+    return result
+
+
+class Points(Module):
+    """Rows of `x` with their objective values. Indexing with an array of indices gathers all fields.
+
+    Feasible points rank by `fitness`, then infeasible ones by `violation`, then those whose value is NaN,
+    then padding. `violation` is None without constraints, and `present` is None without padding.
+    """
+
+    x: Array
+    fitness: Array
+    violation: Array | None = None
+    present: Array | None = None
+
+    def __len__(self) -> int:
+        return self.fitness.shape[0]
+
+    def __getitem__(self, index: Any) -> Points:
+        if isinstance(index, jax.Array):
+            return jax.tree.map(lambda field: take(field, index), self)
+        return jax.tree.map(lambda field: field[index], self)
+
+    @property
+    def mask(self) -> Array:
+        """True for the rows that are not padding."""
+        return jnp.ones(self.fitness.shape, bool) if self.present is None else self.present
+
+    @property
+    def size(self) -> Any:
+        """How many rows are not padding; a Python int if none can be."""
+        return len(self) if self.present is None else jnp.sum(self.present, dtype=jnp.int32)
+
+    def first(self, count: Any) -> Points:
+        """The same rows, of which only the first `count` are present."""
+        return self.replace(present=jnp.arange(len(self), dtype=jnp.int32) < count)
+
+    def where(self, mask: Array, other: Points) -> Points:
+        """These points, with the rows at which `mask` holds taken from `other`. Padding stays padding."""
+        mixed = where_rows(mask, other.replace(present=None), self.replace(present=None))
+        return mixed.replace(present=self.present)
+
+    def join(self, other: Points) -> Points:
+        """These rows followed by those of `other`."""
+        both = (points.replace(present=points.mask) for points in (self, other))
+        return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), *both)
+
+    def keys(self) -> tuple[Array, ...]:
+        """Integers whose lexicographic order is that of the points."""
+        keys = [_ordinal(self.fitness)]
+        if self.violation is not None:
+            keys.insert(0, _ordinal(jnp.where(jnp.isnan(self.fitness), jnp.nan, self.violation)))
+        if self.present is not None:
+            keys[0] = jnp.where(self.present, keys[0], jnp.iinfo(keys[0].dtype).max - 1)
+        return tuple(keys)
+
+    def beats(self, other: Points) -> Array:
+        """Row by row: strictly better than `other`."""
+        return precedes(self.keys(), other.keys(), False)
+
+    def order(self) -> Array:
+        """Row indices from best to worst; equals keep their order."""
+        return argsort(*self.keys())
+
+    def sorted(self) -> Points:
+        """The rows from best to worst."""
+        return self[self.order()]
+
+    def argbest(self, axis: int = 0) -> Array:
+        """The index of the best point along an axis; the first among equals."""
+        *leading, last = self.keys()
+        for key in leading:
+            last = jnp.where(key == key.min(axis, keepdims=True), last, jnp.iinfo(last.dtype).max)
+        return lax.argmin(last, axis, jnp.int32)

@@ -1,0 +1,70 @@
+"""Bringing coordinates back into the box. Each repair is `repair(rng, points, targets, box) -> points`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde.operators.box import Box, uniform
+from jaxde.operators.random import Rng
+
+Repair = Callable[[Rng, Array, Array, Box], Array]
+
+
+def _by_side(points: Array, box: Box, if_below: Array, if_above: Array) -> Array:
+    return jnp.where(points < box.lower, if_below, jnp.where(points > box.upper, if_above, points))
+
+
+def clip(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
+    """Onto the violated bound. A small population can get stuck there."""
+    return _by_side(points, box, box.lower[None], box.upper[None])
+
+
+def reflect(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
+    """Mirrored in the violated bound; if that passes the opposite bound, onto the opposite bound."""
+    return clip(rng, _by_side(points, box, 2 * box.lower - points, 2 * box.upper - points), targets, box)
+
+
+def midpoint(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
+    """Halfway between the violated bound and the target's coordinate."""
+    return _by_side(points, box, 0.5 * (box.lower + targets), 0.5 * (box.upper + targets))
+
+
+def redraw(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
+    """Drawn anew, uniformly over the start range."""
+    fresh = uniform(rng, len(points), box)
+    return _by_side(points, box, fresh, fresh)
+
+
+def redraw_near(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
+    """Inside the violated bound, at a uniform distance of at most the overshoot and the box's width."""
+    overshoot = jnp.maximum(box.lower - points, points - box.upper)
+    distance = rng.uniform(points.shape) * jnp.minimum(overshoot, box.upper - box.lower)
+    return _by_side(points, box, box.lower + distance, box.upper - distance)
+
+
+def wrap(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
+    """In again from the opposite side, modulo the width; mirrored where there is no opposite side."""
+    width = box.upper - box.lower
+    wrapped = points - width * jnp.floor((points - box.lower) / width)
+    periodic = jnp.isfinite(width) & (width > 0)
+    inside = jnp.where(periodic, _by_side(points, box, wrapped, wrapped), points)
+    return reflect(rng, inside, targets, box)
+
+
+def no_repair(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
+    """Left outside, and evaluated there."""
+    return points
+
+
+REPAIRS: dict[str, Repair] = {
+    "reflect": reflect,
+    "midpoint": midpoint,
+    "clip": clip,
+    "redraw": redraw,
+    "redraw-near": redraw_near,
+    "wrap": wrap,
+    "none": no_repair,
+}

@@ -1,0 +1,145 @@
+"""The state of a run, and its result."""
+
+from __future__ import annotations
+
+import enum
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde._module import Module, static
+from jaxde.layout import Layout
+from jaxde.operators.points import Points
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. `BUDGET`, `TARGET`, `STAGNATION` and `STOPPED` are successes."""
+
+    RUNNING = 0
+    BUDGET = 1
+    TARGET = 2
+    STAGNATION = 3
+    STOPPED = 4
+    INTERRUPTED = 5
+    NOT_FINITE = 6
+    INFEASIBLE = 7
+    UNBOUNDED = 8
+
+
+_MESSAGES = {
+    Status.RUNNING: "The run has not finished.",
+    Status.BUDGET: "The budget of evaluations is spent.",
+    Status.TARGET: "The target value was reached.",
+    Status.STAGNATION: "The run stagnated: the best point did not improve within `patience` generations.",
+    Status.STOPPED: "The stopping rule or the callback stopped the run.",
+    Status.INTERRUPTED: "The run was interrupted; this is the best point so far.",
+    Status.NOT_FINITE: "No finite value of the objective was found.",
+    Status.INFEASIBLE: "No feasible point was found; this is the one with the least violation.",
+    Status.UNBOUNDED: "The objective returned -inf.",
+}
+
+
+class Proposal(NamedTuple):
+    """What `ask` leaves for `tell`."""
+
+    points: Array
+    count: Array
+    notes: Any
+    key: Array
+
+
+class State(Module):
+    """Everything about a run between two generations.
+
+    Attributes:
+        nfev: the points evaluated so far, the first population included.
+        nit: the generations completed after the first population.
+        history: the best feasible value after each of the optimizer's `history_at` evaluation counts, or
+            after all so far for a count not yet reached; NaN until there is one.
+        stalled: the generations since the best point last improved.
+        status: a `Status`, as an integer.
+        memory: the algorithm's own state, such as its archive and adapted parameters.
+    """
+
+    members: Points
+    best: Points
+    memory: Any
+    nfev: Array
+    nit: Array
+    history: Array
+    stalled: Array
+    status: Array
+    proposal: Proposal | None = None
+    layout: Layout = static()
+
+    @property
+    def population(self) -> Any:
+        """The members, stacked. A population that has shrunk is followed by padding: see `active`."""
+        return self.layout.unflatten(self.members.x)
+
+    @property
+    def fitness(self) -> Array:
+        """The members' objective values; +inf for padding."""
+        members = self.members
+        return members.fitness if members.present is None else jnp.where(members.present, members.fitness, jnp.inf)
+
+    @property
+    def active(self) -> Array:
+        """True for the rows of `population` that are members."""
+        return self.members.mask
+
+    @property
+    def best_x(self) -> Any:
+        """The best solution ever counted."""
+        return self.layout.unflatten(self.best.x)
+
+    @property
+    def best_fitness(self) -> Array:
+        """The objective value of `best_x`."""
+        return self.best.fitness
+
+    @property
+    def best_violation(self) -> Array:
+        """The total constraint violation of `best_x`; 0 if it is feasible."""
+        return jnp.zeros_like(self.best.fitness) if self.best.violation is None else self.best.violation
+
+    @property
+    def done(self) -> Array:
+        """Whether the run has ended, so that further steps change nothing."""
+        return self.status != Status.RUNNING.value
+
+    @property
+    def counted(self) -> Array:
+        """After `ask`: True for the candidates that count. They come first; the rest need no evaluation."""
+        if self.proposal is None:
+            raise ValueError("no candidates are waiting; read `counted` from the state that ask returned")
+        return jnp.arange(self.proposal.points.shape[-2], dtype=jnp.int32) < self.proposal.count[..., None]
+
+
+class Result(Module):
+    """The outcome of a run. Under `vmap` every field gains a leading axis.
+
+    Attributes:
+        x: the best solution ever counted.
+        fun: its objective value.
+        violation: its total constraint violation; 0 if it is feasible.
+        nfev, nit, history: as in `State`.
+        status: a `Status`, as an integer.
+        success: whether the run ended in an orderly way, with a finite value at a feasible point.
+    """
+
+    x: Any
+    fun: Array
+    violation: Array
+    nfev: Array
+    nit: Array
+    status: Array
+    success: Array
+    history: Array
+
+    @property
+    def message(self) -> Any:
+        """The status in words; for a batch, nested lists of them."""
+        return np.vectorize(lambda code: _MESSAGES[Status(code)], otypes=[object])(np.asarray(self.status)).tolist()
