@@ -1,6 +1,6 @@
 """Differential evolution in pure functional JAX."""
 
-from jaxde import operators
+from jaxde import benchmarks, operators
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
 from jaxde.algorithms.code import code

@@ -167,17 +167,10 @@ class Engine(Module):
 
     def loop(self, state: State, key: Array, until: Any) -> State:
         """Generations until the run ends or `until` evaluations are spent."""
-        stages = plan_stages(self.algorithm, self.problem.dim, self.budget, self.padding)
+        for stage in plan_stages(self.algorithm, self.problem.dim, self.budget, self.padding):
 
-        def has_reached(stage: Stage, state: State) -> Any:
-            return (state.nfev >= stage.start) & (state.members.size <= stage.rows)
-
-        for stage, following in zip(stages, [*stages[1:], None], strict=True):
-            entered = stage.start == 0 or has_reached(stage, state)
-
-            def going(state: State, entered: Any = entered, following: Stage | None = following) -> Array:
-                running = entered & ~state.done & (state.nfev < until)
-                return running if following is None else running & ~has_reached(following, state)
+            def going(state: State, stage: Stage = stage) -> Array:
+                return ~state.done & (stage.start <= state.nfev) & (state.nfev < jnp.minimum(until, stage.end))
 
             part = lax.while_loop(going, lambda state: self.advance(state, key), self._cut(state, stage, key))
             state = jax.tree.map(_written_over, state, part)

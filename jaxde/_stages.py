@@ -2,53 +2,55 @@
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxde.contract import Algorithm
 
-_MOST_SAMPLES = 300
-# The plan rests on a sampled schedule, so it aims a little below the limit.
-_MARGIN = 0.97
+_SPANS, _SAMPLES_PER_SPAN = 200, 100
+_MOST_STAGES = 8
 
 
 class Stage(NamedTuple):
-    """From `start` evaluations on, the population fits in `rows` rows."""
+    """The generations that begin with `start` to `end` − 1 evaluations spent fit in `rows` rows."""
 
     start: int
+    end: int
     rows: int
 
 
 def plan_stages(algorithm: Algorithm, dim: int, budget: int, padding: float) -> list[Stage]:
     """The fewest stages that compute at most `padding` rows per counted one. Each costs a compilation."""
-    spent = size = algorithm.first_size
-    starts, sizes, generations = [], [], []
-    while spent < budget:
-        repeats = max(1, budget // (_MOST_SAMPLES * size))
-        starts.append(spent), sizes.append(size), generations.append(repeats)  # type: ignore[func-returns-value]
-        spent += repeats * size
-        size = math.floor(algorithm.planned_size(np.float64(min(spent / budget, 1)), dim) + 0.5)
-    if len(set(sizes)) <= 1:
-        return [Stage(0, algorithm.first_size)]
-    rows = np.maximum.accumulate(sizes[::-1])[::-1]
-    # A size that jumps up does so between two samples, and can be larger there than at either.
-    rows = np.minimum(np.where(rows > sizes, np.ceil(1.1 * rows).astype(int), rows), algorithm.first_size)
-    rows = np.maximum.accumulate(rows[::-1])[::-1]
-    done = np.concatenate([[0], np.cumsum(generations)])
-    # span[a, b]: the rows computed by one stage that covers samples a to b − 1.
-    span = np.where(done > done[:-1, None], rows[:, None] * (done - done[:-1, None]), np.inf)
-    allowed = _MARGIN * padding * budget - algorithm.first_size
-    cost, cuts = span[0], []
-    while cost[-1] > allowed:
-        options = cost[:-1, None] + span
-        if options[:, -1].min() >= cost[-1]:
+    first = algorithm.first_size
+    spent = np.floor(np.linspace(first + 1, max(budget, first + 1), _SPANS * _SAMPLES_PER_SPAN))
+    sizes = np.clip(algorithm.planned_size(np.minimum(spent / budget, 1), dim), 1, first)
+    if np.ndim(sizes) == 0 or padding == np.inf:
+        return [Stage(0, budget, first)]
+
+    # A span needs room for its own sizes, and for the one that its last generation leaves behind.
+    starts = np.arange(_SPANS) * _SAMPLES_PER_SPAN
+    ends = np.searchsorted(spent, (spent + sizes + 1)[starts + _SAMPLES_PER_SPAN - 1]) + 1
+    needs = np.ceil([first, *(sizes[start:end].max() for start, end in zip(starts[1:], ends[1:], strict=True))])
+    generations = np.cumsum([0, *((budget - first) / len(spent) / sizes).reshape(_SPANS, -1).sum(axis=1)])
+
+    # rows[a, b] and work[a, b] describe one stage that covers the spans a to b − 1.
+    covers = np.arange(_SPANS + 1) > np.arange(_SPANS)[:, None]
+    rows = np.maximum.accumulate(np.where(covers, [0, *needs], 0), axis=1)
+    work = np.where(covers, rows * (generations - generations[:-1, None]), np.inf)
+    # Left out of `work`: the first population, and generations that reach past the end of their stage.
+    allowed = 0.98 * padding * budget - 2 * first
+    least, cuts = work[0], []
+    while least[-1] > allowed and len(cuts) + 1 < _MOST_STAGES:
+        options = least[:-1, None] + work
+        if options[:, -1].min() >= least[-1]:
             break
         cuts.append(options.argmin(axis=0))
-        cost = options.min(axis=0)
-    stages, end = [], len(sizes)
-    for cut in reversed(cuts):
-        end = cut[end]
-        stages.append(Stage(starts[end], int(rows[end])))
-    return [Stage(0, algorithm.first_size), *reversed(stages)]
+        least = options.min(axis=0)
+
+    marks, stages, end = [0, *map(int, spent[starts[1:]]), budget], [], _SPANS
+    for cut in [*cuts[::-1], np.zeros(_SPANS + 1, int)]:
+        start = cut[end]
+        stages.append(Stage(marks[start], marks[end], int(rows[start, end])))
+        end = start
+    return stages[::-1]

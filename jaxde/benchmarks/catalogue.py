@@ -1,0 +1,54 @@
+"""Finding suites and functions by name."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from jax.typing import DTypeLike
+
+from jaxde import _checks
+from jaxde.benchmarks import cec2005, cec2013, cec2017, cec2022, paper_suites, real_world
+from jaxde.benchmarks.protocol import Benchmark, Suite
+
+_SUITES = {
+    entry.name: entry
+    for entry in (cec2005.SUITE, cec2013.SUITE, cec2017.SUITE, cec2022.SUITE, paper_suites.LI_GONG, paper_suites.MONDAL, real_world.SUITE)
+}
+
+
+def suite_names() -> list[str]:
+    """The names of the suites."""
+    return list(_SUITES)
+
+
+def suite(name: str) -> Suite:
+    """A suite's functions and protocol."""
+    return _checks.look_up("suite", name, _SUITES)
+
+
+def get(suite: str, function: int | str, dim: int | None = None, *, noise: bool = True, dtype: DTypeLike = np.float64) -> Benchmark:
+    """A function of a suite, by number or name, as a `Problem` whose values are errors f − f*.
+
+    `dim` defaults to the suite's usual dimension. `noise=False` switches a noisy function's noise off.
+    float32 must be asked for by `dtype`, since it cannot reproduce published results.
+    """
+    entry = _checks.look_up("suite", suite, _SUITES)
+    number, dim, precision = entry.number(function), entry.checked_dim(dim), np.dtype(dtype)
+    _checks.flags(noise=noise)
+    if precision not in (np.float32, np.float64):
+        raise ValueError(f"dtype={precision} is not supported; use float64 or float32")
+    if jax.dtypes.canonicalize_dtype(precision) != precision:
+        raise ValueError(
+            'benchmarks need float64: call jax.config.update("jax_enable_x64", True) first or set '
+            'JAX_ENABLE_X64=1; to accept single precision, pass dtype="float32"'
+        )
+    return _benchmark(entry, number, dim, noise, precision)
+
+
+# The same object each time, so that JAX finds what it has compiled for it.
+@functools.lru_cache(maxsize=256)
+def _benchmark(entry: Suite, number: int, dim: int, noise: bool, dtype: Any) -> Benchmark:
+    return Benchmark(entry.define(number, dim), dim, noise, dtype)
