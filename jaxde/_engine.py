@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import _checks
+from jaxde._history import updated_history
 from jaxde._module import Module, choose, evolve, static
 from jaxde._stages import Stage, plan_stages
 from jaxde.contract import Algorithm
 from jaxde.operators.box import SAMPLINGS
 from jaxde.operators.generation import Generation
-from jaxde.operators.points import Points, take
+from jaxde.operators.points import Points
 from jaxde.operators.random import Rng, key_words
 from jaxde.operators.repair import REPAIRS, no_repair
 from jaxde.problem import Problem
@@ -32,7 +33,7 @@ class Engine(Module):
     x0: Any
     target: Any
     patience: Any
-    history_at: Any
+    history_at: tuple[int, ...] = static()
     budget: int = static()
     stop: Callable[[State], Any] | None = static()
     padding: float = static()
@@ -68,7 +69,8 @@ class Engine(Module):
 
     def _scores(self, points: Array, key: Array, generation: Any) -> Scores:
         values = self.problem._values(points, Rng(key, generation, "noise"))
-        return lax.stop_gradient((values, self.problem._violations(points)))
+        # The barrier keeps rounding the same whatever XLA would fuse the objective with.
+        return lax.optimization_barrier(lax.stop_gradient((values, self.problem._violations(points))))
 
     def blank(self, key: Array) -> State:
         """The state whose first population is sampled and not yet evaluated."""
@@ -101,7 +103,7 @@ class Engine(Module):
     def start(self, key: Array) -> State:
         """The state whose first population is evaluated."""
         state = self.blank(key)
-        return self._begin(state, key, self._scores(state.members.x, key, 0), self.algorithm.first_size)
+        return self._begin(state, key, self._scores(lax.optimization_barrier(state.members.x), key, 0), self.algorithm.first_size)
 
     def propose(self, state: State, key: Array) -> Proposal:
         gen = self._generation(state.members, key, "ask", state.nit, state.nfev)
@@ -138,7 +140,7 @@ class Engine(Module):
         history = state.history
         if len(history):
             usable = evaluated.mask if evaluated.violation is None else evaluated.mask & (evaluated.violation == 0)
-            history = jnp.fmin(history, _least_of_first(evaluated.fitness, usable, self.history_at - state.nfev))
+            history = updated_history(history, self.history_at, state.nfev, jnp.where(usable, evaluated.fitness, jnp.nan))
         state = state.replace(
             best=state.best.where(improved, champion),
             nfev=state.nfev + count,
@@ -190,14 +192,6 @@ class Engine(Module):
 
 def _written_over(whole: Array, part: Array) -> Array:
     return part if part.shape == whole.shape else lax.dynamic_update_slice(whole, part, (0,) * whole.ndim)
-
-
-def _least_of_first(values: Array, usable: Array, counts: Array) -> Array:
-    """For each of `counts`, the least usable number among that many first values; NaN if there is none."""
-    usable &= ~jnp.isnan(values)
-    running = lax.cummin(jnp.where(usable, values, jnp.inf))
-    first = jnp.min(jnp.arange(len(values), dtype=jnp.int32), where=usable, initial=2**31 - 1)
-    return jnp.where(counts > first, take(running, counts - 1), jnp.nan)
 
 
 def result_of(state: State) -> Result:

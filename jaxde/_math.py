@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -48,6 +50,24 @@ def tanpi(t: Array) -> Array:
 def matmul(a: ArrayLike, b: ArrayLike) -> Array:
     """A matrix product at full precision; a GPU would otherwise drop digits of float32."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def coordinatewise(function: Callable[..., Array], *arrays: ArrayLike) -> Array:
+    """A costly elementwise function, applied to flattened arrays: short rows would halve its speed on a CPU."""
+    spread = jnp.broadcast_arrays(*arrays)
+    flat = lax.optimization_barrier([array.reshape(-1) for array in spread])
+    return lax.optimization_barrier(function(*flat)).reshape(spread[0].shape)
+
+
+def sums(*terms: Array, axis: int = 0) -> list[Array]:
+    """Several sums in one pass. XLA makes one kernel of this, and three of each plain `sum`."""
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return list(lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis % terms[0].ndim,)))
+
+
+def count(mask: Array, axis: int = 0) -> Array:
+    """How many entries are true, in one kernel."""
+    return sums(*[mask.astype(jnp.int32)] * 2, axis=axis)[0]
 
 
 def round_to_int(value: ArrayLike) -> Array:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import hashlib
+import inspect
 from typing import Any, Self, TypeVar, dataclass_transform
 
 import jax
@@ -62,20 +64,31 @@ def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def _identity(code: Any) -> str:
+    """The name of a function or class; for a user's own, also a digest of its source, which they may edit."""
+    name = getattr(code, "__qualname__", type(code).__qualname__)
+    if str(getattr(code, "__module__", "")).partition(".")[0] == "jaxde":
+        return name
+    try:
+        return f"{name} (source {hashlib.sha256(inspect.getsource(code).encode()).hexdigest()[:8]})"
+    except (OSError, TypeError):
+        return name
+
+
 def settings(value: Any, path: str = "") -> dict[str, Any]:
     """Every field of a module and of its parts, by dotted name, as values that JSON can hold."""
     if isinstance(value, Module):
-        found: dict[str, Any] = {f"{path}.type".lstrip("."): type(value).__name__}
+        found: dict[str, Any] = {f"{path}.type".lstrip("."): _identity(type(value))}
         for field in dataclasses.fields(value):  # type: ignore[arg-type]
             found |= settings(getattr(value, field.name), f"{path}.{field.name}".lstrip("."))
         return found
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return settings(np.asarray(value).tolist(), path)
     if isinstance(value, tuple | list):
-        return {path: [settings(item)[""] if not isinstance(item, Module) else settings(item) for item in value]}
+        return {path: [settings(item) if isinstance(item, Module) else settings(item)[""] for item in value]}
     if value is None or isinstance(value, str | int | float):
         return {path: value}
-    return {path: getattr(value, "__qualname__", type(value).__qualname__)}
+    return {path: _identity(value)}
 
 
 def first_difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:

@@ -47,7 +47,7 @@ class Optimizer(Module):
         target: stop after the generation in which a feasible value is at most this.
         patience: stop after this many generations in a row without a better point.
         stop: stop once this traceable function of the `State` returns True.
-        history_at: evaluation counts at which to record the best value so far.
+        history_at: ascending evaluation counts at which to record the best value so far.
         padding: the most rows that `run` may compute per counted one as a population shrinks. It gets there
             by compiling the generation for several sizes; `math.inf` compiles one.
     """
@@ -89,13 +89,15 @@ class Optimizer(Module):
         if np.ndim(history_at) != 1:
             raise TypeError(f"history_at={history_at!r} must be a sequence of evaluation counts")
         counts = [_checks.whole_number("history_at", count, 1, budget) for count in np.asarray(history_at).tolist()]
+        if counts != sorted(counts):
+            raise ValueError(f"history_at={history_at!r} must be in ascending order")
         vars(self)["engine"] = Engine(
             algorithm=algorithm,
             problem=problem,
             x0=None if x0 is None else _starting_points(x0, problem, size),
             target=target,
             patience=patience,
-            history_at=np.array(counts, np.int32),
+            history_at=tuple(counts),
             budget=budget,
             stop=stop,
             padding=padding,

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import operators as ops
+from jaxde._math import count
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 
@@ -34,7 +35,7 @@ class EPSDE(Algorithm):
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
         rng = gen.rng
         failure_rate = memory.failure_rates.sum() / jnp.clip(gen.nit, 1, _WINDOW).astype(gen.x.dtype)
-        reused = rng.bernoulli(gen.rows, failure_rate) & memory.listed.any()
+        reused = rng.bernoulli(gen.rows, failure_rate) & (count(memory.listed > 0) > 0)
         number = jnp.where(reused, rng.categorical(gen.rows, memory.listed), rng.integers(gen.rows, _CONFIGURATIONS))
         strategy, CR, F = lax.optimization_barrier(configuration(number[:, None], gen.x.dtype))
         F = rng.normal(gen.x.shape, F, 0.001)
@@ -54,7 +55,7 @@ class EPSDE(Algorithm):
         listed = memory.listed.at[number].add(outcome.improved.astype(jnp.int32))
         deleted = gen.rng.categorical(gen.rows, listed)
         listed = jnp.maximum(listed.at[deleted].add(-(outcome.improved & reused).astype(jnp.int32)), 0)
-        failure_rate = 1 - outcome.improved.mean(dtype=gen.x.dtype)
+        failure_rate = 1 - count(outcome.improved).astype(gen.x.dtype) / gen.rows
         return population, Memory(listed, memory.failure_rates.at[gen.nit % _WINDOW].set(failure_rate))
 
 

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxde import _checks
 from jaxde import operators as ops
+from jaxde._math import count, sums
 from jaxde._module import static
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
@@ -36,7 +37,7 @@ def histogram_median(histogram: Array, dtype: Any) -> Array:
     """The median of each row's values in [0, 1], each taken at the centre of its bin."""
     below = jnp.cumsum(histogram, axis=-1)
     total = below[..., -1:]
-    middle_bins = jnp.sum(2 * below < total, axis=-1) + jnp.sum(2 * below <= total, axis=-1)
+    middle_bins = count(2 * below < total, axis=-1) + count(2 * below <= total, axis=-1)
     return (middle_bins + 1).astype(dtype) / (2 * histogram.shape[-1])
 
 
@@ -97,16 +98,17 @@ class SaDE(Algorithm):
         used = strategy == each[:, None]
         won = used & outcome.accepted
 
-        successes = memory.successes.at[gen.nit % period].set(won.sum(1, dtype=jnp.int32))
-        uses = memory.uses.at[gen.nit % period].set(used.sum(1, dtype=jnp.int32))
-        rates = successes.sum(0).astype(CR.dtype) / jnp.maximum(uses.sum(0), 1).astype(CR.dtype)
+        successes = memory.successes.at[gen.nit % period].set(count(won, axis=1))
+        uses = memory.uses.at[gen.nit % period].set(count(used, axis=1))
+        wins, tries = sums(successes, uses)
+        rates = wins.astype(CR.dtype) / jnp.maximum(tries, 1).astype(CR.dtype)
         weights = jnp.where(generation >= period, rates + _LEAST_WEIGHT, memory.weights)
 
         # What the original does at the start of the next generation: take medians, then drop the oldest.
         bins = jnp.where(won, jnp.minimum(CR * _BINS, _BINS - 1).astype(jnp.uint8), _BINS)
         histogram = memory.histogram.at[each[:, None], bins].add(1, mode="drop")
         leaving = memory.leaving.at[each, (jnp.maximum(generation + 1, period) + memory.queued) % period].set(bins)
-        queued = memory.queued + won.any(1).astype(jnp.int32)
+        queued = memory.queued + jnp.minimum(count(won, axis=1), 1)
         learning = generation + 1 >= period
         medians = jnp.where(queued > 0, histogram_median(histogram, CR.dtype), gen.rng.uniform(_STRATEGIES))
         oldest = jnp.where(learning & (queued > 0)[:, None], leaving[:, (generation + 1) % period], _BINS)

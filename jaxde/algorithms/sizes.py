@@ -29,3 +29,6 @@ def arrde_size(dim: int, budget: int) -> int:
     """m·D with m = 2 + 5.756·max(0, log10(budget/D) − 2)^1.609, cut to 3,000 but not below 2·D, as in ARRDE."""
     per_dimension = 2 + 5.756 * max(0.0, math.log10(budget / dim) - 2) ** 1.609
     return max(math.floor(min(per_dimension * dim, 3000)), 2 * dim)
+
+
+RULES = {rule.__name__: rule for rule in (ten_per_dimension, eighteen_per_dimension, twenty_per_dimension, jso_size, arrde_size)}

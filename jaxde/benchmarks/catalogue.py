@@ -51,4 +51,5 @@ def get(suite: str, function: int | str, dim: int | None = None, *, noise: bool 
 # The same object each time, so that JAX finds what it has compiled for it.
 @functools.lru_cache(maxsize=256)
 def _benchmark(entry: Suite, number: int, dim: int, noise: bool, dtype: Any) -> Benchmark:
+    assert entry.define is not None
     return Benchmark(entry.define(number, dim), dim, noise, dtype)

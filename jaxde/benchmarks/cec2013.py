@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxde._math import matmul, sin
+from jaxde._math import coordinatewise, matmul, sin
 from jaxde.benchmarks import kernels as k
 from jaxde.benchmarks.protocol import Definition, Suite, packed
 
@@ -34,19 +34,24 @@ def _apply(z: Array, *steps: np.ndarray | float | None) -> Array:
 
 def _osz(v: Array) -> Array:
     """The oscillation, which the code applies to the first and last coordinates only."""
-    ends = lax.optimization_barrier(jnp.stack([v[:, 0], v[:, -1]]))
-    log = jnp.log(jnp.maximum(jnp.abs(ends), jnp.finfo(v.dtype).tiny))
-    wobble = sin(jnp.where(ends > 0, 10, 5.5) * log) + sin(jnp.where(ends > 0, 7.9, 3.1) * log)
-    first, last = lax.optimization_barrier(ends * jnp.exp(0.049 * wobble))[..., None]
+
+    def oscillate(end: Array) -> Array:
+        log = jnp.log(jnp.maximum(jnp.abs(end), jnp.finfo(v.dtype).tiny))
+        return end * jnp.exp(0.049 * (sin(jnp.where(end > 0, 10, 5.5) * log) + sin(jnp.where(end > 0, 7.9, 3.1) * log)))
+
+    first, last = coordinatewise(oscillate, jnp.stack([v[:, 0], v[:, -1]]))[..., None]
     place = np.arange(v.shape[-1])
     return jnp.where(place == 0, first, jnp.where(place == place[-1], last, v))
 
 
 def _asy(v: Array, beta: float, stale: Array) -> Array:
     """The asymmetry. The code skips entries that are not positive, which keep an earlier stage's value."""
-    # Keeping the logarithm's argument positive spares the CPU its slow paths.
-    base = jnp.where(v > 0, v, 1)
-    return jnp.where(v > 0, base * k.power(base, np.linspace(0, beta, v.shape[-1]) * jnp.sqrt(base)), stale)
+
+    def entry(v: Array, strength: Array, stale: Array) -> Array:
+        base = jnp.where(v > 0, v, 1)  # a positive argument spares the logarithm its slow paths
+        return jnp.where(v > 0, base * k.power(base, strength * jnp.sqrt(base)), stale)
+
+    return coordinatewise(entry, v, np.linspace(0, beta, v.shape[-1]), stale)
 
 
 def _skewed(kernel: k.Kernel, scale: float = 1.0, alpha: float | None = 10.0) -> Callable[[Array, _Frame], Array]:

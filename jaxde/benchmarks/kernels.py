@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde._math import cos, matmul, sin, sinpi_squared
+from jaxde._math import coordinatewise, cos, matmul, sin, sinpi_squared
 
 Kernel = Callable[[Array], Array]
 SCHWEFEL_DEPTH, SCHWEFEL_OPTIMUM = 418.9828872724338, 420.9687462275036
@@ -21,6 +21,11 @@ SCHWEFEL_DEPTH, SCHWEFEL_OPTIMUM = 418.9828872724338, 420.9687462275036
 def total(terms: Array, weights: np.ndarray | None = None) -> Array:
     """Row sums. As a matrix product they keep XLA from fusing the terms into a slow reduction."""
     return matmul(terms, (np.ones(terms.shape[-1]) if weights is None else weights).astype(terms.dtype))
+
+
+def total_of(term: Callable[..., Array], *arrays: Array | np.ndarray, weights: np.ndarray | None = None) -> Array:
+    """Row sums of a costly elementwise function."""
+    return total(coordinatewise(term, *arrays), weights)
 
 
 def product(factors: Array) -> Array:
@@ -34,7 +39,7 @@ def power(base: Array, exponent: Array | np.ndarray | float) -> Array:
 
 def following(z: Array) -> Array:
     """z_{i+1}, cyclically."""
-    return lax.optimization_barrier(jnp.roll(z, -1, axis=-1))
+    return jnp.roll(z, -1, axis=-1)
 
 
 def but_last(z: Array) -> np.ndarray:
@@ -90,24 +95,23 @@ def rosen(z: Array) -> Array:
 
 
 def grierosen(z: Array) -> Array:
-    q = _valley(z, following(z))
-    return total(q * q / 4000 + 2 * sinpi_squared(q * (0.5 / math.pi)))
+    return total_of(lambda q: q * q / 4000 + 2 * sinpi_squared(q * (0.5 / math.pi)), _valley(z, following(z)))
 
 
 def rastrigin(z: Array) -> Array:
-    return total(z * z + 20 * sinpi_squared(z))
+    return total_of(lambda z: z * z + 20 * sinpi_squared(z), z)
 
 
 def griewank(z: Array) -> Array:
-    return sphere(z) / 4000 + (1 - product(cos(z * ordinals(z) ** -0.5)))
+    return sphere(z) / 4000 + (1 - product(coordinatewise(cos, z * ordinals(z) ** -0.5)))
 
 
 def ackley(z: Array, half_versine: Kernel = sinpi_squared) -> Array:
     n = z.shape[-1]
-    return -20 * jnp.expm1(-0.2 * jnp.sqrt(sphere(z) / n)) - math.e * jnp.expm1(-2 / n * total(half_versine(z)))
+    return -20 * jnp.expm1(-0.2 * jnp.sqrt(sphere(z) / n)) - math.e * jnp.expm1(-2 / n * total_of(half_versine, z))
 
 
-def weierstrass(z: Array) -> Array:
+def _weierstrass_wave(z: Array) -> Array:
     # W(z) − W(0) = Σ 2^−m·y_m/2 with y_m = 4 sin²(π 3^m z), and tripling the angle is y → y(3 − y)².
     # That amplifies rounding, so the series starts afresh once, before the weights have shrunk enough.
     terms = jnp.zeros_like(z)
@@ -115,37 +119,52 @@ def weierstrass(z: Array) -> Array:
         y = 4 * sinpi_squared(3**first * z)
         for m in range(first, end):
             terms, y = terms + 0.5 ** (m + 1) * y, y * jnp.square(3 - y)
-    return total(terms)
+    return terms
+
+
+def weierstrass(z: Array) -> Array:
+    return total_of(_weierstrass_wave, z)
 
 
 def schaffer6(z: Array) -> Array:
-    r = z * z + following(z) ** 2
-    return total(0.5 + (sinpi_squared(jnp.sqrt(r) * (1 / math.pi)) - 0.5) / (1 + 0.001 * r) ** 2)
+    def term(r: Array) -> Array:
+        return 0.5 + (sinpi_squared(jnp.sqrt(r) * (1 / math.pi)) - 0.5) / (1 + 0.001 * r) ** 2
+
+    return total_of(term, z * z + following(z) ** 2)
 
 
 def schaffer7(z: Array) -> Array:
+    def term(square: Array, angle: Array) -> Array:
+        return jnp.sqrt(jnp.sqrt(square)) * (1 + sinpi_squared(50 / math.pi * angle))
+
     square = z * z + following(z) ** 2
-    ripple = sinpi_squared(50 / math.pi * power(jnp.maximum(square, jnp.finfo(z.dtype).tiny), 0.1))
-    return (total(jnp.sqrt(jnp.sqrt(square)) * (1 + ripple), but_last(z)) / (z.shape[-1] - 1)) ** 2
+    angle = coordinatewise(lambda square: power(square, 0.1), square)
+    return (total_of(term, square, angle, weights=but_last(z)) / (z.shape[-1] - 1)) ** 2
 
 
 def schwefel(z: Array) -> Array:
-    t = z + SCHWEFEL_OPTIMUM
-    size = jnp.abs(t)
-    folded = jnp.where(size <= 500, size, 500 - (size - 500 * jnp.floor(size / 500)))
-    height = folded * sin(jnp.sqrt(jnp.abs(folded)))
-    penalty = jnp.maximum(size - 500, 0) ** 2 * (1e-4 / z.shape[-1])
-    return total(SCHWEFEL_DEPTH - jnp.where(t < 0, -height, height) + penalty)
+    def term(t: Array) -> Array:
+        size = jnp.abs(t)
+        folded = jnp.where(size <= 500, size, 500 - (size - 500 * jnp.floor(size / 500)))
+        height = folded * sin(jnp.sqrt(jnp.abs(folded)))
+        penalty = jnp.maximum(size - 500, 0) ** 2 * (1e-4 / z.shape[-1])
+        return SCHWEFEL_DEPTH - jnp.where(t < 0, -height, height) + penalty
+
+    return total_of(term, z + SCHWEFEL_OPTIMUM)
 
 
-def katsuura(z: Array) -> Array:
+def _katsuura_wave(z: Array) -> Array:
     # Each term is the distance from z to a grid half as wide as the last: folding gives it exactly.
-    n = z.shape[-1]
     terms = distance = jnp.abs(z - 0.5 * jnp.round(2 * z))
     for m in range(2, 33):
         distance = 0.5 ** (m + 1) - jnp.abs(distance - 0.5 ** (m + 1))
         terms += distance
-    return 10 / n**2 * jnp.expm1(10 / n**1.2 * total(jnp.log(1 + ordinals(z) * terms)))
+    return terms
+
+
+def katsuura(z: Array) -> Array:
+    n = z.shape[-1]
+    return 10 / n**2 * jnp.expm1(10 / n**1.2 * total_of(jnp.log, 1 + ordinals(z) * coordinatewise(_katsuura_wave, z)))
 
 
 def happycat(z: Array) -> Array:
@@ -160,7 +179,7 @@ def hgbat(z: Array) -> Array:
 
 def levy(z: Array) -> Array:
     w = z / 4  # the usual w, less 1
-    inner = total(w * w * (1 + 10 * sinpi_squared(w + 1 / math.pi)), but_last(z))
+    inner = total_of(lambda w: w * w * (1 + 10 * sinpi_squared(w + 1 / math.pi)), w, weights=but_last(z))
     return sinpi_squared(w[..., 0]) + inner + w[..., -1] ** 2 * (1 + sinpi_squared(2 * w[..., -1]))
 
 
@@ -168,7 +187,7 @@ def lunacek(t: Array, z: Array) -> Array:
     """Two funnels in t, with the ripple of Rastrigin in z."""
     n = t.shape[-1]
     c = 1 - 1 / (2 * math.sqrt(n + 20) - 8.2)
-    return jnp.minimum(sphere(t), n + c * sphere(t + 2.5 + math.sqrt(5.25 / c))) + 20 * total(sinpi_squared(z))
+    return jnp.minimum(sphere(t), n + c * sphere(t + 2.5 + math.sqrt(5.25 / c))) + 20 * total_of(sinpi_squared, z)
 
 
 def flip(u: Array, centre: np.ndarray) -> Array:

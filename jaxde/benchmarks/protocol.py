@@ -66,7 +66,7 @@ class Suite:
 
     name: str
     functions: Mapping[int, str]
-    define: Callable[[int, int], Definition]
+    define: Callable[[int, int], Definition] | None
     dims: Sequence[int]
     dim: int
     runs: int

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde import _checks
+from jaxde._math import count, sums
 from jaxde._module import choose, static
 from jaxde.operators.control import Control, Parameters
 from jaxde.operators.generation import Generation
@@ -28,8 +29,8 @@ def gain_weights(gain: Array) -> Array:
 
 def weighted_mean(values: Array, weights: Array, otherwise: ArrayLike = 0.0) -> Array:
     """Σw·z / Σw, or `otherwise` if the denominator is 0."""
-    total = weights.sum()
-    return jnp.where(total > 0, (weights * values).sum() / jnp.where(total > 0, total, 1), otherwise)
+    weighted, total = sums(weights * values, weights)
+    return jnp.where(total > 0, weighted / jnp.where(total > 0, total, 1), otherwise)
 
 
 def lehmer_mean(values: Array, weights: Array, otherwise: ArrayLike = 0.0) -> Array:
@@ -88,7 +89,7 @@ class History(NamedTuple):
         """Fill the next slot and move on, provided that any entry of `if_any` holds."""
         here = jnp.arange(len(self.F), dtype=jnp.int32) == self.position
         written = History(jnp.where(here, F, self.F), jnp.where(here, CR, self.CR), (self.position + 1) % len(self.F))
-        return choose(if_any.any(), written, self)
+        return choose(count(if_any) > 0, written, self)
 
 
 class SuccessHistory(Control):

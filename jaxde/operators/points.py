@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxde._math import count
 from jaxde._module import Module
 
 # Up to here, counting the smaller keys of every row is quicker than a sort; beyond, it is quadratic.
@@ -86,11 +87,11 @@ class Points(Module):
     @property
     def size(self) -> Any:
         """How many rows are not padding; a Python int if none can be."""
-        return len(self) if self.present is None else jnp.sum(self.present, dtype=jnp.int32)
+        return len(self) if self.present is None else count(self.present)
 
-    def first(self, count: Any) -> Points:
-        """The same rows, of which only the first `count` are present."""
-        return self.replace(present=jnp.arange(len(self), dtype=jnp.int32) < count)
+    def first(self, size: Any) -> Points:
+        """The same rows, of which only the first `size` are present."""
+        return self.replace(present=jnp.arange(len(self), dtype=jnp.int32) < size)
 
     def where(self, mask: Array, other: Points) -> Points:
         """These points, with the rows at which `mask` holds taken from `other`. Padding stays padding."""

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxde._math import tanpi
+from jaxde._math import coordinatewise, tanpi
 
 Shape = int | tuple[int, ...]
 _WORD = np.uint32
@@ -81,6 +82,10 @@ class Rng:
         signed = lax.bitcast_convert_type(self.bits(shape), jnp.int32) >> (32 - kept)
         return (signed.astype(dtype) + 0.5) * 2.0**-kept
 
+    def _shaped(self, quantile: Callable[[Array], Array], shape: Shape, dtype: Any) -> Array:
+        centred = self._centred(shape, dtype)
+        return coordinatewise(quantile, centred) if centred.ndim > 1 and centred.shape[-1] > 1 else quantile(centred)
+
     def uniform(self, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
         """Uniform between `low` and `high`. With the defaults it is never 0 or 1."""
         return low + (self._centred(shape, self.dtype) + 0.5) * (high - low)  # type: ignore[operator]
@@ -96,7 +101,7 @@ class Rng:
 
     def normal(self, shape: Shape = (), mean: ArrayLike = 0.0, deviation: ArrayLike = 1.0) -> Array:
         """Normal, out to 5.3 deviations."""
-        standard = math.sqrt(2) * lax.erf_inv(2 * self._centred(shape, np.float32))
+        standard = math.sqrt(2) * self._shaped(lambda u: lax.erf_inv(2 * u), shape, np.float32)
         return mean + deviation * standard.astype(self.dtype)
 
     def truncated_normal(self, shape: Shape, mean: Array, deviation: float, low: float, high: float) -> Array:
@@ -107,7 +112,7 @@ class Rng:
 
     def cauchy(self, shape: Shape = (), location: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
         """Cauchy."""
-        return location + scale * tanpi(self._centred(shape, self.dtype))
+        return location + scale * self._shaped(tanpi, shape, self.dtype)
 
     def positive_cauchy(self, shape: Shape, location: ArrayLike, scale: float = 0.1) -> Array:
         """JADE's law for F: Cauchy, conditioned on being positive, then capped at 1."""
@@ -116,7 +121,7 @@ class Rng:
         return jnp.clip(location + scale * tanpi(angle), jnp.finfo(self.dtype).eps, 1)
 
     def categorical(self, shape: Shape, weights: Array) -> Array:
-        """Indices of a short vector, drawn in proportion to its entries."""
+        """Indices of a vector, drawn in proportion to its entries."""
         edges = jnp.cumsum(weights).astype(self.dtype)
         level = self.uniform(shape, 0.0, edges[-1])
-        return jnp.sum(level[..., None] > edges[:-1], axis=-1, dtype=jnp.int32)
+        return jnp.searchsorted(edges[:-1], level, method="scan_unrolled").astype(jnp.int32)

@@ -1,0 +1,178 @@
+"""What a study runs: algorithms × functions × dimensions × runs."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import inspect
+import json
+import tomllib
+from collections.abc import Iterable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxde import _checks
+from jaxde.contract import Algorithm
+from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.study import problems, specs
+from jaxde.study.text import read_text
+
+MOST_RUNS = 100_000
+_CURVE_POINTS = 40
+
+
+class Place(NamedTuple):
+    """A cell's place in the tables."""
+
+    algorithm: str
+    function: int
+    dim: int
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """All runs of one algorithm on one function. It holds whatever another machine needs to compute them."""
+
+    place: Place
+    algorithm: Algorithm
+    source: problems.Source
+    suite: str
+    runs: int
+    budget: int
+    seed: int
+    target: float | None
+    checkpoints: tuple[int, ...]
+    family: tuple[int, ...] = ()
+
+    def keys(self) -> np.ndarray:
+        """The words of each run's key. They depend on nothing but the seed, the cell and the run's number."""
+        names = (json.dumps([self.seed, self.suite, *self.place, run]) for run in range(1, self.runs + 1))
+        return np.array([np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4") for name in names], np.uint32)
+
+    def optimizer(self) -> Optimizer:
+        problem = problems.problem_of(self.source, self.place.function, self.place.dim, self.family)
+        # Each stage of a shrinking population is compiled, which pays only where the runs are long.
+        work = self.budget * self.place.dim
+        padding = 1.7 if work >= 5e6 else 2.5 if work >= 5e5 else np.inf
+        return Optimizer(self.algorithm, problem, self.budget, target=self.target, history_at=self.checkpoints, padding=padding)
+
+
+class Study:
+    """A comparison of algorithms. What is left out follows the suite's own protocol.
+
+    Args:
+        algorithms: specifications such as "JADE:pop_size=50" or "mymodule:my_variant", which are also the
+            labels; or a mapping from labels to specifications or `Algorithm` objects.
+        suite: the name of a suite; or a `Problem`, or "mymodule:my_problem" for one or a function that makes one.
+        functions: numbers and names, or text such as "1-5,9".
+        dim: one dimension or several.
+        runs, budget: per cell, and evaluations per run.
+        seed: from which every run's key is derived.
+        stop_early: whether a run stops at the protocol's target error.
+        compare: pairs (algorithm, baseline) of labels to test. By default each "U-" form meets its twin, or
+            else every algorithm meets the first.
+        title: for the report.
+        published: the name of a paper's study, whose figures the report sets beside the results.
+    """
+
+    def __init__(
+        self,
+        algorithms: Sequence[str] | Mapping[str, str | Algorithm],
+        suite: problems.Source,
+        *,
+        functions: str | int | Iterable[int | str] | None = None,
+        dim: int | Sequence[int] | None = None,
+        runs: int | None = None,
+        budget: int | None = None,
+        seed: int = 0,
+        stop_early: bool = True,
+        compare: Sequence[Sequence[str]] = (),
+        title: str = "",
+        published: str | None = None,
+    ):
+        dims: list[Any] = list(dim) if isinstance(dim, list | tuple) and dim else [dim]
+        with jax.enable_x64(True):
+            self.source, self.suite = suite, problems.suite_of(suite, dims[0] and _checks.whole_number("dim", dims[0]))
+            self.specs = _labelled(algorithms)
+            self.algorithms = {label: specs.parse_algorithm(spec) for label, spec in self.specs.items()}
+        self.functions = specs.parse_functions(self.suite, functions)
+        self.runs = self.suite.runs if runs is None else _checks.whole_number("runs", runs, 1, MOST_RUNS)
+        self.budgets = {
+            size: _checks.whole_number("budget", self.suite.budget(size) if budget is None else budget, 1, MOST_EVALUATIONS)
+            for size in map(self.suite.checked_dim, dims)
+        }
+        self.seed = _checks.whole_number("seed", seed, 0)
+        _checks.flags(stop_early=stop_early)
+        self.target = self.suite.target if stop_early else None
+        self.title, self.published = str(title), published
+        if published is not None:
+            _checks.look_up("published study", published, dict.fromkeys(paper_names()))
+        self.compare = [self._pair(pair) for pair in (compare if isinstance(compare, list | tuple) else [compare])]
+
+    def _pair(self, pair: Any) -> list[str]:
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            raise ValueError(f"compare holds {pair!r}; each entry must be a pair [algorithm, baseline]")
+        return [_checks.look_up("label in compare", label, {known: known for known in self.specs}) if label not in list(self.specs) else label for label in pair]
+
+    @classmethod
+    def from_file(cls, path: str | PathLike, *, encoding: str | None = None, **overrides: Any) -> Study:
+        """A study from a TOML file whose keys are the arguments above; `overrides` replace them."""
+        try:
+            table = tomllib.loads(read_text(Path(path), encoding))
+        except tomllib.TOMLDecodeError as error:
+            raise ValueError(f"{path} is not valid TOML: {error}") from None
+        known = {name: name for name in inspect.signature(cls).parameters}
+        arguments = {_checks.look_up(f"key in {path}", name, known): value for name, value in table.items()} | overrides
+        for name in {"algorithms", "suite"} - set(arguments):
+            raise ValueError(f'{path} has no {name}; it needs algorithms = ["JADE", ...] and suite = "cec2013"')
+        return cls(**arguments)
+
+    @classmethod
+    def from_paper(cls, name: str, **overrides: Any) -> Study:
+        """One of the papers' studies: see `paper_names`."""
+        return cls.from_file(paper_file(name), **overrides)
+
+    def cells(self) -> list[Cell]:
+        """Every cell, in the order of the tables' columns."""
+        return [
+            Cell(Place(label, number, dim), algorithm, self.source, self.suite.name, self.runs, budget, self.seed, self.target, self._checkpoints(dim))
+            for dim, budget in self.budgets.items()
+            for label, algorithm in self.algorithms.items()
+            for number in self.functions
+        ]
+
+    def _checkpoints(self, dim: int) -> tuple[int, ...]:
+        """The protocol's counts, and evenly spaced ones for the curves."""
+        budget = self.budgets[dim]
+        counts = [*self.suite.checkpoints(dim, budget), *(budget * k // _CURVE_POINTS for k in range(1, _CURVE_POINTS + 1))]
+        return tuple(sorted({count for count in [budget // 500, *counts] if 1 <= count <= budget}))
+
+
+def _labelled(algorithms: Any) -> dict[str, str | Algorithm]:
+    if isinstance(algorithms, str):
+        algorithms = [algorithms]
+    if not isinstance(algorithms, Mapping | list | tuple) or not algorithms:
+        raise ValueError(f"algorithms={algorithms!r} names none; give a list such as ['JADE', 'U-JADE']")
+    labels = list(algorithms)
+    for label in labels:
+        if not (isinstance(label, str) and label.strip() and label.isprintable()):
+            raise ValueError(f"{label!r} cannot label an algorithm; give names, or a mapping from one-line labels to algorithms")
+        if labels.count(label) > 1:
+            raise ValueError(f"the algorithm {label!r} is given twice; give it once")
+    return dict(algorithms) if isinstance(algorithms, Mapping) else {label: label for label in labels}
+
+
+PAPERS = Path(__file__).parent / "papers"
+
+
+def paper_names() -> list[str]:
+    """The names of the papers' studies."""
+    return sorted(path.stem for path in PAPERS.glob("*.toml"))
+
+
+def paper_file(name: str) -> Path:
+    return _checks.look_up("study", name, {known: PAPERS / f"{known}.toml" for known in paper_names()})
