@@ -4,6 +4,7 @@ from jaxde import benchmarks, operators
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
 from jaxde.algorithms.code import code
+from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.epsde import epsde
 from jaxde.algorithms.jade import agde, jade, jade_eig
 from jaxde.algorithms.jso import jso
@@ -16,7 +17,57 @@ from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
+from jaxde.batch import run_many
+from jaxde.checkpoint import load, save
 from jaxde.contract import Algorithm
+from jaxde.minimize import minimize
 from jaxde.optimizer import Optimizer
 from jaxde.problem import Problem
+from jaxde.scipy_compat import differential_evolution
 from jaxde.state import Result, State, Status
+
+__all__ = [
+    "Algorithm",
+    "Archive",
+    "Optimizer",
+    "Problem",
+    "Recipe",
+    "Result",
+    "State",
+    "Status",
+    "agde",
+    "algorithm",
+    "algorithm_names",
+    "arrde",
+    "benchmarks",
+    "cobide",
+    "code",
+    "de",
+    "default_algorithm",
+    "degl",
+    "differential_evolution",
+    "dim_jde",
+    "dvr_de",
+    "epsde",
+    "jade",
+    "jade_eig",
+    "jde",
+    "jso",
+    "load",
+    "lshade",
+    "lsrtde",
+    "minimize",
+    "ode",
+    "operators",
+    "orshade",
+    "rdex",
+    "rede",
+    "rejade",
+    "rejde",
+    "reshade",
+    "run_many",
+    "sade",
+    "save",
+    "shade",
+    "trigonometric_de",
+]

@@ -34,7 +34,9 @@ class Opaque:
 
 
 def _is_numeric(leaf: Any) -> bool:
-    return isinstance(leaf, float | jax.Array) or (isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc")
+    return isinstance(leaf, float | jax.Array) or (
+        isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
+    )
 
 
 class Call(Module):
@@ -52,7 +54,9 @@ class Call(Module):
 
     def parts(self) -> tuple[Callable, tuple]:
         numbers = iter(self.numbers)
-        return self.structure.unflatten([next(numbers) if other is None else other.value for other in self.others])
+        return self.structure.unflatten(
+            [next(numbers) if other is None else other.value for other in self.others]
+        )
 
     def __call__(self, *leading: Any) -> Any:
         function, args = self.parts()

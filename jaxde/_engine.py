@@ -7,11 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxde import _checks
 from jaxde._history import updated_history
-from jaxde._module import Module, choose, evolve, static
+from jaxde._module import Module, choose, evolve, settings, static
 from jaxde._stages import Stage, plan_stages
 from jaxde.contract import Algorithm
 from jaxde.operators.box import SAMPLINGS
@@ -47,6 +48,22 @@ class Engine(Module):
 
         return lax.stop_gradient(evolve(self, algorithm=jax.tree.map(cast, self.algorithm)))
 
+    def numbers(self) -> Array:
+        """The bounds and the algorithm's numeric parameters, in one vector."""
+        leaves = jax.tree.leaves((self.problem.bounds, self.algorithm))
+        return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, self.problem.dtype)) for leaf in leaves])
+
+    def origin(self) -> tuple[tuple[str, str], ...]:
+        """The static settings that a saved state depends on, as pairs of text."""
+        described = settings(jax.tree.map(lambda _: "a number", self.algorithm), "algorithm") | {
+            "budget": self.budget,
+            "dim": self.problem.dim,
+            "dtype": self.problem.dtype,
+            "integrality": np.flatnonzero(self.problem.layout.integer_mask).tolist(),
+            "history_at": self.history_at,
+        }
+        return tuple((name, str(value)) for name, value in described.items())
+
     def _generation(self, members: Points, key: Array, stream: str, nit: Any, nfev: Any) -> Generation:
         return Generation(
             rng=Rng(key, nit, stream, self.problem.dtype),
@@ -79,8 +96,12 @@ class Engine(Module):
         x = sample(Rng(key, 0, "sample", problem.dtype), size, problem.box)
         x = jnp.clip(x if self.x0 is None else x.at[: len(self.x0)].set(self.x0), *problem.box[:2])
         unknown = jnp.full(size, jnp.nan, problem.dtype)
-        members = Points(x=x, fitness=unknown, violation=jnp.full_like(unknown, jnp.inf) if problem.constrained else None)
-        population, memory = jax.eval_shape(lambda: self.algorithm.init(self._generation(members, key, "init", 0, size)))
+        members = Points(
+            x=x, fitness=unknown, violation=jnp.full_like(unknown, jnp.inf) if problem.constrained else None
+        )
+        population, memory = jax.eval_shape(
+            lambda: self.algorithm.init(self._generation(members, key, "init", 0, size))
+        )
         zero = jnp.int32(0)
         return State(
             members=members if population.present is None else members.first(size),
@@ -91,6 +112,8 @@ class Engine(Module):
             history=jnp.full(len(self.history_at), jnp.nan, problem.dtype),
             stalled=zero,
             status=zero,
+            numbers=self.numbers(),
+            origin=self.origin(),
             layout=problem.layout,
         )
 
@@ -98,12 +121,19 @@ class Engine(Module):
         members = Points(x=state.members.x, fitness=scores[0], violation=scores[1])
         gen = self._generation(members, key, "init", 0, count).replace(is_sorted=False)
         population, memory = self.algorithm.init(gen)
-        return self._record(state.replace(members=population, memory=memory), members.first(count), count, first=True)
+        return self._record(
+            state.replace(members=population, memory=memory), members.first(count), count, first=True
+        )
 
     def start(self, key: Array) -> State:
         """The state whose first population is evaluated."""
         state = self.blank(key)
-        return self._begin(state, key, self._scores(lax.optimization_barrier(state.members.x), key, 0), self.algorithm.first_size)
+        return self._begin(
+            state,
+            key,
+            self._scores(lax.optimization_barrier(state.members.x), key, 0),
+            self.algorithm.first_size,
+        )
 
     def propose(self, state: State, key: Array) -> Proposal:
         gen = self._generation(state.members, key, "ask", state.nit, state.nfev)
@@ -125,7 +155,9 @@ class Engine(Module):
         after = self._record(state.replace(members=members, memory=memory, nit=state.nit + 1), trials, count)
         if self.problem.objective is not None:
             return after
-        first_scores = jax.tree.map(lambda values: jnp.where(trials.mask, values, jnp.nan)[: gen.rows], scores)
+        first_scores = jax.tree.map(
+            lambda values: jnp.where(trials.mask, values, jnp.nan)[: gen.rows], scores
+        )
         return choose(state.nfev == 0, self._begin(state, key, first_scores, count), after)
 
     def advance(self, state: State, key: Array) -> State:
@@ -139,8 +171,12 @@ class Engine(Module):
         improved = champion.beats(state.best) | first
         history = state.history
         if len(history):
-            usable = evaluated.mask if evaluated.violation is None else evaluated.mask & (evaluated.violation == 0)
-            history = updated_history(history, self.history_at, state.nfev, jnp.where(usable, evaluated.fitness, jnp.nan))
+            usable = (
+                evaluated.mask if evaluated.violation is None else evaluated.mask & (evaluated.violation == 0)
+            )
+            history = updated_history(
+                history, self.history_at, state.nfev, jnp.where(usable, evaluated.fitness, jnp.nan)
+            )
         state = state.replace(
             best=state.best.where(improved, champion),
             nfev=state.nfev + count,
@@ -172,7 +208,9 @@ class Engine(Module):
         for stage in plan_stages(self.algorithm, self.problem.dim, self.budget, self.padding):
 
             def going(state: State, stage: Stage = stage) -> Array:
-                return ~state.done & (stage.start <= state.nfev) & (state.nfev < jnp.minimum(until, stage.end))
+                return (
+                    ~state.done & (stage.start <= state.nfev) & (state.nfev < jnp.minimum(until, stage.end))
+                )
 
             part = lax.while_loop(going, lambda state: self.advance(state, key), self._cut(state, stage, key))
             state = jax.tree.map(_written_over, state, part)
@@ -203,7 +241,9 @@ def result_of(state: State) -> Result:
         (jnp.isnan(value), Status.NOT_FINITE),
     ]
     for holds, failure in failures:
-        status = jnp.where(holds & state.done & (state.status != Status.INTERRUPTED.value), failure.value, status)
+        status = jnp.where(
+            holds & state.done & (state.status != Status.INTERRUPTED.value), failure.value, status
+        )
     return Result(
         x=state.best_x,
         fun=value,

@@ -36,12 +36,16 @@ class Algorithm(Module, abc.ABC):
 
     def __post_init__(self) -> None:
         _checks.flags(restrained=self.restrained)
+        if self.repair is None:
+            object.__setattr__(self, "repair", "none")
         _checks.function_or_name("repair", self.repair, REPAIRS)
         _checks.function_or_name("sampling", self.sampling, SAMPLINGS)
         if not callable(self.pop_size):
             size = _checks.whole_number("pop_size", self.pop_size)
             if size < self.least_size:
-                raise ValueError(f"pop_size={size} is too small for this algorithm; use pop_size >= {self.least_size}")
+                raise ValueError(
+                    f"pop_size={size} is too small for this algorithm; use pop_size >= {self.least_size}"
+                )
             object.__setattr__(self, "pop_size", size)
 
     def sized(self, dim: int, budget: int) -> Self:

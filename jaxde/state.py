@@ -72,6 +72,9 @@ class State(Module):
     stalled: Array
     status: Array
     proposal: Proposal | None = None
+    # The numeric and the structural settings that made this state, by which `load` knows a mismatch.
+    numbers: Array
+    origin: tuple[tuple[str, Any], ...] = static()
     layout: Layout = static()
 
     @property
@@ -83,7 +86,11 @@ class State(Module):
     def fitness(self) -> Array:
         """The members' objective values; +inf for padding."""
         members = self.members
-        return members.fitness if members.present is None else jnp.where(members.present, members.fitness, jnp.inf)
+        return (
+            members.fitness
+            if members.present is None
+            else jnp.where(members.present, members.fitness, jnp.inf)
+        )
 
     @property
     def active(self) -> Array:
@@ -142,4 +149,6 @@ class Result(Module):
     @property
     def message(self) -> Any:
         """The status in words; for a batch, nested lists of them."""
-        return np.vectorize(lambda code: _MESSAGES[Status(code)], otypes=[object])(np.asarray(self.status)).tolist()
+        return np.vectorize(lambda code: _MESSAGES[Status(code)], otypes=[object])(
+            np.asarray(self.status)
+        ).tolist()

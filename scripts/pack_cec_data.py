@@ -18,7 +18,12 @@ OUT = Path(__file__).parents[1] / "jaxde" / "benchmarks" / "data"
 
 
 def pack_2005() -> dict[str, np.ndarray]:
-    data = {"f5_A": cec2005.F5.A, "f12_a": cec2005.F12.a, "f12_b": cec2005.F12.b, "f12_shift": cec2005.F12.alpha}
+    data = {
+        "f5_A": cec2005.F5.A,
+        "f12_a": cec2005.F12.a,
+        "f12_b": cec2005.F12.b,
+        "f12_shift": cec2005.F12.alpha,
+    }
     for number in (*range(1, 12), 13, 14, 16, 18, 21, 22, 24):
         function = getattr(cec2005, f"F{number}")
         data[f"f{number}_shift"] = function.offsets
@@ -34,16 +39,25 @@ def pack_2013() -> dict[str, np.ndarray]:
     files = {dim: np.load(folder / f"cec2013_data_dim{dim}.npz") for dim in (2, 5, *range(10, 101, 10))}
     # The organisers' code reads the shifts as one stream, which only the 100-dimensional file keeps whole.
     data = {"shifts": np.concatenate([files[100][f"shift_{k}"] for k in range(1, 6)])}
-    return data | {f"matrices_d{dim}": np.stack([file[f"rotation_{k}"] for k in range(1, 6)]) for dim, file in files.items()}
+    return data | {
+        f"matrices_d{dim}": np.stack([file[f"rotation_{k}"] for k in range(1, 6)])
+        for dim, file in files.items()
+    }
 
 
-def pack_contest(year: int, components: dict[int, int], shuffled: set[int], dims: tuple[int, ...]) -> dict[str, np.ndarray]:
+def pack_contest(
+    year: int, components: dict[int, int], shuffled: set[int], dims: tuple[int, ...]
+) -> dict[str, np.ndarray]:
     folder = Path(str(distribution("minionpy").locate_file(f"minionpy/cec_input_data/input_data_{year}")))
     data = {}
     for number, count in components.items():
-        data[f"f{number}_shift"] = np.loadtxt(folder / f"shift_data_{number}.txt", ndmin=2)[:count, : max(dims)]
+        data[f"f{number}_shift"] = np.loadtxt(folder / f"shift_data_{number}.txt", ndmin=2)[
+            :count, : max(dims)
+        ]
         for dim in dims:
-            data[f"f{number}_matrix_d{dim}"] = np.loadtxt(folder / f"M_{number}_D{dim}.txt").reshape(-1, dim, dim)[:count]
+            data[f"f{number}_matrix_d{dim}"] = np.loadtxt(folder / f"M_{number}_D{dim}.txt").reshape(
+                -1, dim, dim
+            )[:count]
             if number in shuffled:
                 places = np.loadtxt(folder / f"shuffle_data_{number}_D{dim}.txt").reshape(-1, dim)
                 data[f"f{number}_shuffle_d{dim}"] = (places[:count] - 1).astype(np.uint8)

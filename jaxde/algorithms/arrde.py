@@ -39,10 +39,16 @@ def has_converged(population: Points, bias: Any, tolerance: Array) -> Array:
     """std(f) ≤ tolerance·|mean(f)|, with f* added back to f; false for 0/0. Violations must agree likewise."""
 
     def spread(values: Array, offset: Any) -> Array:
-        return jnp.std(values, where=population.mask) / jnp.abs(jnp.mean(values, where=population.mask) + offset)
+        return jnp.std(values, where=population.mask) / jnp.abs(
+            jnp.mean(values, where=population.mask) + offset
+        )
 
     converged = spread(population.fitness, bias) <= tolerance
-    return converged if population.violation is None else converged & ~(spread(population.violation, 0) > tolerance)
+    return (
+        converged
+        if population.violation is None
+        else converged & ~(spread(population.violation, 0) > tolerance)
+    )
 
 
 class ARRDE(Algorithm):
@@ -55,7 +61,9 @@ class ARRDE(Algorithm):
     def planned_size(self, progress: Any, dim: int) -> Any:
         xp, first = progress.__array_namespace__(), self.first_size
         least, last_phase = min(first, max(4, dim / 2)), min(first, max(2 * dim, first / 4))
-        early = (first - least) * xp.maximum(1 - progress / _LAST_PHASE, 0) ** (1.17 + 2.075 * math.exp(-0.0567 * dim))
+        early = (first - least) * xp.maximum(1 - progress / _LAST_PHASE, 0) ** (
+            1.17 + 2.075 * math.exp(-0.0567 * dim)
+        )
         late = (last_phase - least) * ((1 - progress) / (1 - _LAST_PHASE)) ** 2
         return xp.maximum(4, least + xp.where(progress <= _LAST_PHASE, early, late))
 
@@ -73,31 +81,41 @@ class ARRDE(Algorithm):
         )
 
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
-        slot = jnp.where(gen.size <= _SLOTS, take(argsort(gen.rng.bits(_SLOTS)), gen.index), gen.draw([_SLOTS])[0])
+        slot = jnp.where(
+            gen.size <= _SLOTS, take(argsort(gen.rng.bits(_SLOTS)), gen.index), gen.draw([_SLOTS])[0]
+        )
         mean_CR = take(memory.history.CR, slot)
         CR = jnp.where(mean_CR == TERMINAL, 0, jnp.clip(gen.rng.normal(gen.rows, mean_CR, 0.05), 0, 1))
         used = Parameters(gen.rng.positive_cauchy(gen.rows, take(memory.history.F, slot), 0.05), CR)
-        used = lax.optimization_barrier(early_limits(used, jnp.where(memory.phase == FIRST, gen.progress / _LAST_PHASE, 1)))
+        used = lax.optimization_barrier(
+            early_limits(used, jnp.where(memory.phase == FIRST, gen.progress / _LAST_PHASE, 1))
+        )
         mutants = ops.CurrentToPBest(p=0.11)(gen.replace(archive=memory.archive), used.F[:, None])
         trials = self.repaired(gen, ops.binomial(gen.rng, gen.x, mutants, used.CR))
         return jnp.where(memory.restarting, memory.fresh, trials), used
 
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Parameters) -> tuple[Points, Any]:
         outcome = ops.compare(gen.population, trials)
-        population = gen.population.where(jnp.where(memory.restarting, trials.mask, outcome.accepted), trials).sorted()
+        population = gen.population.where(
+            jnp.where(memory.restarting, trials.mask, outcome.accepted), trials
+        ).sorted()
         progress = gen.progress_after(trials.size)
         size = jnp.minimum(round_to_int(self.planned_size(progress, gen.dim)), gen.rows)
         population = population.first(jnp.minimum(size, gen.size))
 
         record = (memory.phase == FIRST) & population[0].beats(gen.population[0])
         memory = memory._replace(
-            archive=ops.add_to_archive(gen.rng, memory.archive, gen.population, outcome.improved & ~memory.restarting, size),
+            archive=ops.add_to_archive(
+                gen.rng, memory.archive, gen.population, outcome.improved & ~memory.restarting, size
+            ),
             trail=memory.trail.add_one(population[0], record),
         )
         weights = jnp.where(memory.restarting, 0, ops.gain_weights(outcome.gain))
         last_slot = memory.history.position == _SLOTS - 1
         F, CR = (jnp.where(last_slot, 0.9, mean) for mean in averaged_means(memory.history, notes, weights))
-        going_on = memory._replace(history=memory.history.write(F, CR, weights > 0), restarting=jnp.asarray(False))
+        going_on = memory._replace(
+            history=memory.history.write(F, CR, weights > 0), restarting=jnp.asarray(False)
+        )
 
         converged = has_converged(population, gen.bias, memory.tolerance) & ~memory.restarting
         return lax.cond(
@@ -106,7 +124,9 @@ class ARRDE(Algorithm):
             lambda: (population, going_on),
         )
 
-    def transition(self, gen: Generation, memory: Memory, progress: Array, size: Array, converged: Array) -> tuple[Points, Memory]:
+    def transition(
+        self, gen: Generation, memory: Memory, progress: Array, size: Array, converged: Array
+    ) -> tuple[Points, Memory]:
         """Put the population away, then restart elsewhere or refine the finished ones."""
         population, pools, phase, growing = gen.population, memory.pools, memory.phase, size > gen.size
         failed = ~population[0].beats(pools.champion) & (memory.restarts < round_to_int(1 + 4 * progress))

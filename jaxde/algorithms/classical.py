@@ -42,12 +42,16 @@ def de(
     if crossover not in CROSSOVERS:
         stem, crossover = name, "none"
     if stem not in STRATEGIES:
-        raise _checks.unknown("strategy", strategy, [f"{known}/{kind}" for known in STRATEGIES for kind in ("bin", "exp")])
+        raise _checks.unknown(
+            "strategy", strategy, [f"{known}/{kind}" for known in STRATEGIES for kind in ("bin", "exp")]
+        )
     mutation = STRATEGIES[stem]
     if hasattr(mutation, "exclude_best"):
         mutation = mutation.replace(exclude_best=exclude_best)
     control = ops.Constant(F=F, CR=CR, jitter=jitter, dither_each=dither_each)
-    return Recipe(**{"pop_size": pop_size, "mutation": mutation, "control": control, "crossover": crossover} | options)
+    return Recipe(
+        **{"pop_size": pop_size, "mutation": mutation, "control": control, "crossover": crossover} | options
+    )
 
 
 def trigonometric_de(*, probability: ArrayLike = 0.05, **options: Any) -> Recipe:

@@ -40,7 +40,11 @@ class Archive(Module):
 
     def capacity(self, size: Any) -> Any:
         """How many points it holds beside a population of this size."""
-        return max(1, math.floor(self.rate * size + 0.5)) if isinstance(size, int) else round_to_int(self.rate * size)
+        return (
+            max(1, math.floor(self.rate * size + 0.5))
+            if isinstance(size, int)
+            else round_to_int(self.rate * size)
+        )
 
 
 class Memory(NamedTuple):
@@ -74,13 +78,20 @@ class Recipe(Algorithm):
 
     def __post_init__(self) -> None:
         mutation: Mutation | Callable = _checks.function_or_name("mutation", self.mutation, STRATEGIES)
-        vars(self)["mutation"] = mutation if isinstance(mutation, Mutation) else FunctionMutation(function=mutation)
+        vars(self)["mutation"] = (
+            mutation if isinstance(mutation, Mutation) else FunctionMutation(function=mutation)
+        )
         if not isinstance(self.archive, Archive):
-            vars(self)["archive"] = Archive(rate=1.0 if self.archive is True else self.archive) if self.archive else None
+            vars(self)["archive"] = (
+                Archive(rate=1.0 if self.archive is True else self.archive) if self.archive else None
+            )
         if not isinstance(self.control, Control):
-            raise TypeError(f"control={self.control!r} is not a Control; use a part such as operators.Constant()")
+            raise TypeError(
+                f"control={self.control!r} is not a Control; use a part such as operators.Constant()"
+            )
         if not isinstance(self.eigenvector, Eigenvector | None):
             raise TypeError(f"eigenvector={self.eigenvector!r} must be operators.Eigenvector(...) or None")
+        vars(self)["crossover"] = self.crossover or "none"
         _checks.function_or_name("crossover", self.crossover, CROSSOVERS)
         _checks.flags(accept_ties=self.accept_ties, repair_mutants=self.repair_mutants)
         if self.final_size is not None:
@@ -114,7 +125,9 @@ class Recipe(Algorithm):
         F, CR, control_notes = lax.optimization_barrier(self.control.sample(gen, memory.control))
         mutants, mutation_notes = self.mutation.propose(gen, memory.mutation, F.reshape(gen.rows, -1))
         if jnp.shape(mutants) != gen.x.shape:
-            raise ValueError(f"mutation gave shape {jnp.shape(mutants)}; it must give one mutant per row, {gen.x.shape}")
+            raise ValueError(
+                f"mutation gave shape {jnp.shape(mutants)}; it must give one mutant per row, {gen.x.shape}"
+            )
         if self.repair_mutants:
             mutants = self.repaired(gen, mutants)
         crossover = _checks.function_or_name("crossover", self.crossover, CROSSOVERS)
@@ -138,7 +151,9 @@ class Recipe(Algorithm):
         if self.archive is not None:
             leavers = trials if self.archive.store_trials else gen.population
             room = self.archive.capacity(gen.size)
-            archive = add_to_archive(gen.rng, archive, leavers, outcome.improved, room, overwrite=self.archive.overwrite)
+            archive = add_to_archive(
+                gen.rng, archive, leavers, outcome.improved, room, overwrite=self.archive.overwrite
+            )
             if self.final_size is not None:
                 archive = archive.first(jnp.minimum(archive.size, self.archive.capacity(size)))
         return population, Memory(control, mutation, archive)

@@ -31,4 +31,19 @@ def arrde_size(dim: int, budget: int) -> int:
     return max(math.floor(min(per_dimension * dim, 3000)), 2 * dim)
 
 
-RULES = {rule.__name__: rule for rule in (ten_per_dimension, eighteen_per_dimension, twenty_per_dimension, jso_size, arrde_size)}
+def budget_size(dim: int, budget: int) -> int:
+    """`arrde_size`, cut so that a small budget still pays for about 50 generations, but not below 8."""
+    return max(8, min(arrde_size(dim, budget), budget // 50))
+
+
+RULES = {
+    rule.__name__: rule
+    for rule in (
+        ten_per_dimension,
+        eighteen_per_dimension,
+        twenty_per_dimension,
+        jso_size,
+        arrde_size,
+        budget_size,
+    )
+}

@@ -15,7 +15,15 @@ from jaxde.benchmarks.protocol import Benchmark, Suite
 
 _SUITES = {
     entry.name: entry
-    for entry in (cec2005.SUITE, cec2013.SUITE, cec2017.SUITE, cec2022.SUITE, paper_suites.LI_GONG, paper_suites.MONDAL, real_world.SUITE)
+    for entry in (
+        cec2005.SUITE,
+        cec2013.SUITE,
+        cec2017.SUITE,
+        cec2022.SUITE,
+        paper_suites.LI_GONG,
+        paper_suites.MONDAL,
+        real_world.SUITE,
+    )
 }
 
 
@@ -29,7 +37,14 @@ def suite(name: str) -> Suite:
     return _checks.look_up("suite", name, _SUITES)
 
 
-def get(suite: str, function: int | str, dim: int | None = None, *, noise: bool = True, dtype: DTypeLike = np.float64) -> Benchmark:
+def get(
+    suite: str,
+    function: int | str,
+    dim: int | None = None,
+    *,
+    noise: bool = True,
+    dtype: DTypeLike = np.float64,
+) -> Benchmark:
     """A function of a suite, by number or name, as a `Problem` whose values are errors f − f*.
 
     `dim` defaults to the suite's usual dimension. `noise=False` switches a noisy function's noise off.

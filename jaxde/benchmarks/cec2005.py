@@ -16,10 +16,22 @@ from jaxde.benchmarks import kernels as k
 from jaxde.benchmarks.protocol import Definition, Suite, packed
 from jaxde.operators.random import Rng
 
-_NAMES = (
-    "sphere schwefel-1.2 rotated-elliptic noisy-schwefel-1.2 schwefel-2.6 rosenbrock rotated-griewank rotated-ackley "
-    "rastrigin rotated-rastrigin rotated-weierstrass schwefel-2.13 griewank-rosenbrock rotated-schaffer-6"
-).split()
+_NAMES = [
+    "sphere",
+    "schwefel-1.2",
+    "rotated-elliptic",
+    "noisy-schwefel-1.2",
+    "schwefel-2.6",
+    "rosenbrock",
+    "rotated-griewank",
+    "rotated-ackley",
+    "rastrigin",
+    "rotated-rastrigin",
+    "rotated-weierstrass",
+    "schwefel-2.13",
+    "griewank-rosenbrock",
+    "rotated-schaffer-6",
+]
 _BIASES = (-450, -450, -450, -450, -310, 390, -180, -140, -330, -330, 90, -460, -130, -300)
 _BIASES_OF_COMPOSITIONS = (120, 120, 120, 10, 10, 10, 360, 360, 360, 260, 260)
 
@@ -84,7 +96,9 @@ def _noise(rng: Rng | None, rows: int, strength: float) -> Array | float:
 
 
 def _with_noise(definition: Definition, strength: float) -> Definition:
-    return definition._replace(error=lambda x, rng: definition.error(x) * _noise(rng, len(x), strength), noisy=True)
+    return definition._replace(
+        error=lambda x, rng: definition.error(x) * _noise(rng, len(x), strength), noisy=True
+    )
 
 
 def _basic(number: int, dim: int) -> Definition:
@@ -92,17 +106,30 @@ def _basic(number: int, dim: int) -> Definition:
     o, matrix = data[f"f{number}_shift"][:dim].copy(), data.get(f"f{number}_matrix_d{dim}")
     if number == 5:
         o[: math.ceil(dim / 4)], o[3 * dim // 4 - 1 :] = -100, 100
-        return Definition(lambda x: jnp.abs(matmul(x - o, data["f5_A"][:dim, :dim].T)).max(axis=-1), -100, 100, o)
+        return Definition(
+            lambda x: jnp.abs(matmul(x - o, data["f5_A"][:dim, :dim].T)).max(axis=-1), -100, 100, o
+        )
     if number == 12:
         a, b = (data[name][:dim, :dim].T for name in ("f12_a", "f12_b"))
-        return Definition(lambda x: k.sphere(matmul(np.sin(o) - sin(x), a) + matmul(np.cos(o) - cos(x), b)), -math.pi, math.pi, o)
+        return Definition(
+            lambda x: k.sphere(matmul(np.sin(o) - sin(x), a) + matmul(np.cos(o) - cos(x), b)),
+            -math.pi,
+            math.pi,
+            o,
+        )
     if number == 13:
         return Definition(lambda x: k.grierosen(x - o + 1), -3, 1, o)
     if number == 8:
         o[: 2 * (dim // 2) : 2] = -32
     kernel, reach = _BASIC[number]
-    definition = Definition(lambda x: kernel(x - o if matrix is None else matmul(x - o, matrix)), -reach, reach, o)
-    return _with_noise(definition, 0.4) if number == 4 else definition._replace(start=(0, 600) if number == 7 else None)
+    definition = Definition(
+        lambda x: kernel(x - o if matrix is None else matmul(x - o, matrix)), -reach, reach, o
+    )
+    return (
+        _with_noise(definition, 0.4)
+        if number == 4
+        else definition._replace(start=(0, 600) if number == 7 else None)
+    )
 
 
 def _composition(number: int, dim: int) -> Definition:

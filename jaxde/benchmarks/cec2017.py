@@ -8,8 +8,25 @@ from jax import Array
 from jaxde._math import matmul
 from jaxde.benchmarks.forms import Data, Form, composition, each_rotated, hybrid, rotated, unrotated
 from jaxde.benchmarks.kernels import (
-    ackley, cigar, discus, elliptic, flip, grierosen, griewank, happycat, hgbat, katsuura, levy, lunacek,
-    rastrigin, rosen, schaffer6, schaffer7, schwefel, weierstrass, zakharov,
+    ackley,
+    cigar,
+    discus,
+    elliptic,
+    flip,
+    grierosen,
+    griewank,
+    happycat,
+    hgbat,
+    katsuura,
+    levy,
+    lunacek,
+    rastrigin,
+    rosen,
+    schaffer6,
+    schaffer7,
+    schwefel,
+    weierstrass,
+    zakharov,
 )
 from jaxde.benchmarks.protocol import Definition, Suite, fractions_of_budget
 
@@ -43,15 +60,39 @@ _FORMS: dict[int, Form] = {
     22: composition(each_rotated(rastrigin, griewank, schwefel), (10, 20, 30), (1, 10, 1)),
     23: composition(each_rotated(rosen, ackley, schwefel, rastrigin), (10, 20, 30, 40), (1, 10, 1, 1)),
     24: composition(each_rotated(ackley, elliptic, griewank, rastrigin), (10, 20, 30, 40), (10, 1e-6, 10, 1)),
-    25: composition(each_rotated(rastrigin, happycat, ackley, discus, rosen), (10, 20, 30, 40, 50), (10, 1, 10, 1e-6, 1)),
-    26: composition(each_rotated(schaffer6, schwefel, griewank, rosen, rastrigin), (10, 20, 20, 30, 40), (5e-4, 1, 10, 1, 10)),
-    27: composition(each_rotated(hgbat, rastrigin, schwefel, cigar, elliptic, schaffer6), (10, 20, 30, 40, 50, 60), (10, 10, 2.5, 1e-26, 1e-6, 5e-4)),
-    28: composition(each_rotated(ackley, griewank, discus, rosen, happycat, schaffer6), (10, 20, 30, 40, 50, 60), (10, 10, 1e-6, 1, 1, 5e-4)),
+    25: composition(
+        each_rotated(rastrigin, happycat, ackley, discus, rosen), (10, 20, 30, 40, 50), (10, 1, 10, 1e-6, 1)
+    ),
+    26: composition(
+        each_rotated(schaffer6, schwefel, griewank, rosen, rastrigin),
+        (10, 20, 20, 30, 40),
+        (5e-4, 1, 10, 1, 10),
+    ),
+    27: composition(
+        each_rotated(hgbat, rastrigin, schwefel, cigar, elliptic, schaffer6),
+        (10, 20, 30, 40, 50, 60),
+        (10, 10, 2.5, 1e-26, 1e-6, 5e-4),
+    ),
+    28: composition(
+        each_rotated(ackley, griewank, discus, rosen, happycat, schaffer6),
+        (10, 20, 30, 40, 50, 60),
+        (10, 10, 1e-6, 1, 1, 5e-4),
+    ),
 }
 _FORMS[29] = composition([_FORMS[15], _FORMS[16], _FORMS[17]], (10, 30, 50), (1, 1, 1))
 _FORMS[30] = composition([_FORMS[15], _FORMS[18], _FORMS[19]], (10, 30, 50), (1, 1, 1))
 
-_NAMES = "bent-cigar zakharov rosenbrock rastrigin schaffer-7 lunacek second-rastrigin levy schwefel".split()
+_NAMES = [
+    "bent-cigar",
+    "zakharov",
+    "rosenbrock",
+    "rastrigin",
+    "schaffer-7",
+    "lunacek",
+    "second-rastrigin",
+    "levy",
+    "schwefel",
+]
 _NAMES += [f"{kind}-{j}" for kind in ("hybrid", "composition") for j in range(1, 11)]
 
 

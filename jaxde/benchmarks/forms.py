@@ -67,7 +67,11 @@ def hybrid(kernels: Sequence[Callable], tenths: Sequence[int]) -> Form:
             # Quirks of the code: schaffer7 reads the first entries and not its block, and lunacek takes its
             # signs from the first entries of the centre.
             block = matmul(x - o, (shuffled[:n] if kernel is k.schaffer7 else shuffled[start : start + n]).T)
-            values.append(k.lunacek(*[k.flip(0.1 * block, o[:n])] * 2) if kernel is k.lunacek else _scaled(kernel, block))
+            values.append(
+                k.lunacek(*[k.flip(0.1 * block, o[:n])] * 2)
+                if kernel is k.lunacek
+                else _scaled(kernel, block)
+            )
             start += n
         return sum(values[1:], values[0])
 
@@ -75,10 +79,16 @@ def hybrid(kernels: Sequence[Callable], tenths: Sequence[int]) -> Form:
 
 
 def composition(
-    forms: Sequence[Form], sigmas: tuple[float, ...], factors: Sequence[float], floors: Sequence[float] = range(0, 600, 100)
+    forms: Sequence[Form],
+    sigmas: tuple[float, ...],
+    factors: Sequence[float],
+    floors: Sequence[float] = range(0, 600, 100),
 ) -> Form:
     def form(x: Array, data: Data) -> Array:
-        values = [factors[j] * part(x, Data(*(array[j:] for array in data))) + floors[j] for j, part in enumerate(forms)]
+        values = [
+            factors[j] * part(x, Data(*(array[j:] for array in data))) + floors[j]
+            for j, part in enumerate(forms)
+        ]
         return k.mix(x, data.centres, sigmas, values)
 
     return form

@@ -15,7 +15,13 @@ from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.box import Box, latin_hypercube, uniform
 from jaxde.operators.control import Bimodal, Constant, Control, Parameters, PerDimensionF, SelfAdaptive
 from jaxde.operators.crossover import binomial, binomial_mask, exponential, no_crossover
-from jaxde.operators.donors import ExponentialRanks, LinearRanks, distinct_indices, free_indices, weighted_ranks
+from jaxde.operators.donors import (
+    ExponentialRanks,
+    LinearRanks,
+    distinct_indices,
+    free_indices,
+    weighted_ranks,
+)
 from jaxde.operators.eigenvector import Eigenvector, principal_axes
 from jaxde.operators.generation import Generation
 from jaxde.operators.mutation import (
@@ -39,8 +45,78 @@ from jaxde.operators.ranked_mutation import (
     RankBands,
     ordered_step,
 )
-from jaxde.operators.related_mutation import DifferenceReuse, Neighbourhood, Trigonometric, trigonometric_point
+from jaxde.operators.related_mutation import (
+    DifferenceReuse,
+    Neighbourhood,
+    Trigonometric,
+    trigonometric_point,
+)
 from jaxde.operators.repair import clip, midpoint, no_repair, redraw, redraw_near, reflect, wrap
 from jaxde.operators.selection import Outcome, compare, select
 
-__all__ = ['Best', 'Bimodal', 'Box', 'Constant', 'Control', 'CurrentToBest', 'CurrentToPBest', 'CurrentToRand', 'DifferenceReuse', 'Eigenvector', 'ExponentialRanks', 'Generation', 'History', 'LinearRanks', 'Module', 'Mutation', 'Neighbourhood', 'OrderedBest', 'OrderedPBest', 'Outcome', 'Parameters', 'PerDimensionF', 'Points', 'QuasiReflection', 'Rand', 'RandToBest', 'RandToPBest', 'RankBands', 'Rng', 'RunningMeans', 'SelfAdaptive', 'SuccessHistory', 'Trigonometric', 'TwoRanges', 'add_differences', 'add_to_archive', 'binomial', 'binomial_mask', 'clip', 'compare', 'distinct_indices', 'empty_archive', 'exponential', 'free_indices', 'gain_weights', 'latin_hypercube', 'lehmer_mean', 'midpoint', 'no_crossover', 'no_repair', 'ordered_step', 'principal_axes', 'redraw', 'redraw_near', 'reflect', 'sample_around', 'select', 'static', 'toward', 'trigonometric_point', 'uniform', 'weighted_mean', 'weighted_ranks', 'wrap']
+__all__ = [
+    "Best",
+    "Bimodal",
+    "Box",
+    "Constant",
+    "Control",
+    "CurrentToBest",
+    "CurrentToPBest",
+    "CurrentToRand",
+    "DifferenceReuse",
+    "Eigenvector",
+    "ExponentialRanks",
+    "Generation",
+    "History",
+    "LinearRanks",
+    "Module",
+    "Mutation",
+    "Neighbourhood",
+    "OrderedBest",
+    "OrderedPBest",
+    "Outcome",
+    "Parameters",
+    "PerDimensionF",
+    "Points",
+    "QuasiReflection",
+    "Rand",
+    "RandToBest",
+    "RandToPBest",
+    "RankBands",
+    "Rng",
+    "RunningMeans",
+    "SelfAdaptive",
+    "SuccessHistory",
+    "Trigonometric",
+    "TwoRanges",
+    "add_differences",
+    "add_to_archive",
+    "binomial",
+    "binomial_mask",
+    "clip",
+    "compare",
+    "distinct_indices",
+    "empty_archive",
+    "exponential",
+    "free_indices",
+    "gain_weights",
+    "latin_hypercube",
+    "lehmer_mean",
+    "midpoint",
+    "no_crossover",
+    "no_repair",
+    "ordered_step",
+    "principal_axes",
+    "redraw",
+    "redraw_near",
+    "reflect",
+    "sample_around",
+    "select",
+    "static",
+    "toward",
+    "trigonometric_point",
+    "uniform",
+    "weighted_mean",
+    "weighted_ranks",
+    "wrap",
+]

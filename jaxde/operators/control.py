@@ -128,7 +128,9 @@ class Bimodal(_PerMember):
             return jnp.where(gen.rng.bernoulli(gen.rows, 0.5), low, high).astype(gen.x.dtype)
 
         CR = gen.rng.cauchy(gen.rows, either(0.1, 0.95), 0.1)
-        return Parameters(gen.rng.positive_cauchy(gen.rows, either(0.65, 1.0)), jnp.where(CR > 0, jnp.minimum(CR, 1), 0.1))
+        return Parameters(
+            gen.rng.positive_cauchy(gen.rows, either(0.65, 1.0)), jnp.where(CR > 0, jnp.minimum(CR, 1), 0.1)
+        )
 
     def sample(self, gen: Generation, memory: Parameters) -> Parameters:
         return memory

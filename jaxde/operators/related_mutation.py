@@ -89,7 +89,10 @@ class Neighbourhood(Mutation):
         least, covered = take(gen.ranks, (gen.index - reach) % gen.size), 1
         while covered < width:
             stride = min(covered, width - covered)
-            least, covered = jnp.minimum(least, take(least, (gen.index + stride) % gen.size)), covered + stride
+            least, covered = (
+                jnp.minimum(least, take(least, (gen.index + stride) % gen.size)),
+                covered + stride,
+            )
         offsets = gen.draw([width, width], avoid=[jnp.int32(reach)])
         return [gen.at_rank(least), *((gen.index + offset - reach) % gen.size for offset in offsets)]
 
@@ -101,7 +104,9 @@ class Neighbourhood(Mutation):
         everyone = gen.best, *gen.donors(2)
         mean_F = jnp.mean(jnp.atleast_2d(F), axis=1, keepdims=True)
         weight = jnp.clip(current_to(memory, mean_F, *everyone), 0.05, 0.95)
-        return toward(current_to(gen.x, F, *self.neighbours(gen)), current_to(gen.x, F, *everyone), weight), weight
+        return toward(
+            current_to(gen.x, F, *self.neighbours(gen)), current_to(gen.x, F, *everyone), weight
+        ), weight
 
     def update(self, gen: Generation, memory: Array, notes: Array, outcome: Outcome) -> Array:
         return jnp.where(outcome.accepted[:, None], notes, memory)

@@ -13,7 +13,9 @@ from jaxde.study.plan import Cell, Study
 _CONNECT_SECONDS = 15
 
 
-def compute_on_cluster(study: Study, cells: list[Cell], scheduler: str, advance: Callable[[int], Any]) -> Iterator[Finished]:
+def compute_on_cluster(
+    study: Study, cells: list[Cell], scheduler: str, advance: Callable[[int], Any]
+) -> Iterator[Finished]:
     """The cells as they finish. Dask gives a dead worker's cells to the others."""
     try:
         import distributed
@@ -22,7 +24,9 @@ def compute_on_cluster(study: Study, cells: list[Cell], scheduler: str, advance:
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except OSError as error:
-        raise ValueError(f"no Dask scheduler answers at {scheduler} ({error}); is `dask scheduler` running?") from None
+        raise ValueError(
+            f"no Dask scheduler answers at {scheduler} ({error}); is `dask scheduler` running?"
+        ) from None
     with client:
         for file in set(filter(None, map(specs.user_module, [study.source, *study.specs.values()]))):
             # A package has to be installed on the workers; a lone file can be sent.

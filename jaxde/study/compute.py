@@ -28,7 +28,9 @@ _EVALUATIONS_PER_TASK = 500_000
 
 def environment() -> dict[str, str]:
     devices = jax.local_devices()
-    versions = {name: importlib.metadata.version(name) for name in ("jaxde", "jax", "jaxlib", "numpy", "scipy")}
+    versions = {
+        name: importlib.metadata.version(name) for name in ("jaxde", "jax", "jaxlib", "numpy", "scipy")
+    }
     hardware = f"{len(devices)} × {devices[0].device_kind} ({platform.machine()}, {batch.core_count()} cores)"
     return versions | {"python": platform.python_version(), "device": hardware}
 
@@ -68,7 +70,11 @@ def _run(cell: Cell, size: int, keys: np.ndarray) -> list[Result]:
 def _gathered(cell: Cell, parts: list[Result]) -> Finished:
     result = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
     errors = np.where(result.violation > 0, np.inf, result.fun)
-    return cell, Runs(errors, result.nfev, np.array(cell.checkpoints), result.history, cell.keys()), environment()
+    return (
+        cell,
+        Runs(errors, result.nfev, np.array(cell.checkpoints), result.history, cell.keys()),
+        environment(),
+    )
 
 
 def compute_cell(cell: Cell) -> Finished:
@@ -78,7 +84,9 @@ def compute_cell(cell: Cell) -> Finished:
     return _gathered(cell, _run(cell, batch.division(cell.runs, fitting, devices)[0], cell.keys()))
 
 
-def compute_cells(cells: list[Cell], fitting: dict[tuple[str, int], int], advance: Callable[[int], Any]) -> Iterator[Finished]:
+def compute_cells(
+    cells: list[Cell], fitting: dict[tuple[str, int], int], advance: Callable[[int], Any]
+) -> Iterator[Finished]:
     """The cells as they finish, using every core or device. `advance` is told of evaluations dealt with."""
     devices = jax.local_devices()
     groups = _in_families(cells) if batch.is_lone_cpu(devices) else [[cell] for cell in cells]

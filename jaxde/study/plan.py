@@ -51,14 +51,23 @@ class Cell:
     def keys(self) -> np.ndarray:
         """The words of each run's key. They depend on nothing but the seed, the cell and the run's number."""
         names = (json.dumps([self.seed, self.suite, *self.place, run]) for run in range(1, self.runs + 1))
-        return np.array([np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4") for name in names], np.uint32)
+        return np.array(
+            [np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4") for name in names], np.uint32
+        )
 
     def optimizer(self) -> Optimizer:
         problem = problems.problem_of(self.source, self.place.function, self.place.dim, self.family)
         # Each stage of a shrinking population is compiled, which pays only where the runs are long.
         work = self.budget * self.place.dim
         padding = 1.7 if work >= 5e6 else 2.5 if work >= 5e5 else np.inf
-        return Optimizer(self.algorithm, problem, self.budget, target=self.target, history_at=self.checkpoints, padding=padding)
+        return Optimizer(
+            self.algorithm,
+            problem,
+            self.budget,
+            target=self.target,
+            history_at=self.checkpoints,
+            padding=padding,
+        )
 
 
 class Study:
@@ -96,13 +105,18 @@ class Study:
     ):
         dims: list[Any] = list(dim) if isinstance(dim, list | tuple) and dim else [dim]
         with jax.enable_x64(True):
-            self.source, self.suite = suite, problems.suite_of(suite, dims[0] and _checks.whole_number("dim", dims[0]))
+            self.source, self.suite = (
+                suite,
+                problems.suite_of(suite, dims[0] and _checks.whole_number("dim", dims[0])),
+            )
             self.specs = _labelled(algorithms)
             self.algorithms = {label: specs.parse_algorithm(spec) for label, spec in self.specs.items()}
         self.functions = specs.parse_functions(self.suite, functions)
         self.runs = self.suite.runs if runs is None else _checks.whole_number("runs", runs, 1, MOST_RUNS)
         self.budgets = {
-            size: _checks.whole_number("budget", self.suite.budget(size) if budget is None else budget, 1, MOST_EVALUATIONS)
+            size: _checks.whole_number(
+                "budget", self.suite.budget(size) if budget is None else budget, 1, MOST_EVALUATIONS
+            )
             for size in map(self.suite.checked_dim, dims)
         }
         self.seed = _checks.whole_number("seed", seed, 0)
@@ -111,12 +125,19 @@ class Study:
         self.title, self.published = str(title), published
         if published is not None:
             _checks.look_up("published study", published, dict.fromkeys(paper_names()))
-        self.compare = [self._pair(pair) for pair in (compare if isinstance(compare, list | tuple) else [compare])]
+        self.compare = [
+            self._pair(pair) for pair in (compare if isinstance(compare, list | tuple) else [compare])
+        ]
 
     def _pair(self, pair: Any) -> list[str]:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise ValueError(f"compare holds {pair!r}; each entry must be a pair [algorithm, baseline]")
-        return [_checks.look_up("label in compare", label, {known: known for known in self.specs}) if label not in list(self.specs) else label for label in pair]
+        return [
+            _checks.look_up("label in compare", label, {known: known for known in self.specs})
+            if label not in list(self.specs)
+            else label
+            for label in pair
+        ]
 
     @classmethod
     def from_file(cls, path: str | PathLike, *, encoding: str | None = None, **overrides: Any) -> Study:
@@ -126,9 +147,13 @@ class Study:
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"{path} is not valid TOML: {error}") from None
         known = {name: name for name in inspect.signature(cls).parameters}
-        arguments = {_checks.look_up(f"key in {path}", name, known): value for name, value in table.items()} | overrides
+        arguments = {
+            _checks.look_up(f"key in {path}", name, known): value for name, value in table.items()
+        } | overrides
         for name in {"algorithms", "suite"} - set(arguments):
-            raise ValueError(f'{path} has no {name}; it needs algorithms = ["JADE", ...] and suite = "cec2013"')
+            raise ValueError(
+                f'{path} has no {name}; it needs algorithms = ["JADE", ...] and suite = "cec2013"'
+            )
         return cls(**arguments)
 
     @classmethod
@@ -139,7 +164,17 @@ class Study:
     def cells(self) -> list[Cell]:
         """Every cell, in the order of the tables' columns."""
         return [
-            Cell(Place(label, number, dim), algorithm, self.source, self.suite.name, self.runs, budget, self.seed, self.target, self._checkpoints(dim))
+            Cell(
+                Place(label, number, dim),
+                algorithm,
+                self.source,
+                self.suite.name,
+                self.runs,
+                budget,
+                self.seed,
+                self.target,
+                self._checkpoints(dim),
+            )
             for dim, budget in self.budgets.items()
             for label, algorithm in self.algorithms.items()
             for number in self.functions
@@ -148,7 +183,10 @@ class Study:
     def _checkpoints(self, dim: int) -> tuple[int, ...]:
         """The protocol's counts, and evenly spaced ones for the curves."""
         budget = self.budgets[dim]
-        counts = [*self.suite.checkpoints(dim, budget), *(budget * k // _CURVE_POINTS for k in range(1, _CURVE_POINTS + 1))]
+        counts = [
+            *self.suite.checkpoints(dim, budget),
+            *(budget * k // _CURVE_POINTS for k in range(1, _CURVE_POINTS + 1)),
+        ]
         return tuple(sorted({count for count in [budget // 500, *counts] if 1 <= count <= budget}))
 
 
@@ -160,7 +198,9 @@ def _labelled(algorithms: Any) -> dict[str, str | Algorithm]:
     labels = list(algorithms)
     for label in labels:
         if not (isinstance(label, str) and label.strip() and label.isprintable()):
-            raise ValueError(f"{label!r} cannot label an algorithm; give names, or a mapping from one-line labels to algorithms")
+            raise ValueError(
+                f"{label!r} cannot label an algorithm; give names, or a mapping from one-line labels to algorithms"
+            )
         if labels.count(label) > 1:
             raise ValueError(f"the algorithm {label!r} is given twice; give it once")
     return dict(algorithms) if isinstance(algorithms, Mapping) else {label: label for label in labels}

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from jaxde.study.foreign import read_results
 from jaxde.study.plan import Place
 from jaxde.study.store import Folder
 
@@ -35,7 +37,27 @@ class Results:
         opened = Folder.open(Path(folder))
         finished = opened.finished()
         curves = {place: (runs.checkpoints, runs.curves) for place, runs in finished.items()}
-        return cls({place: runs.errors for place, runs in finished.items()}, curves, opened.places, opened.manifest)
+        return cls(
+            {place: runs.errors for place, runs in finished.items()}, curves, opened.places, opened.manifest
+        )
+
+    def with_csv(
+        self, path: str | PathLike, *, encoding: str | None = None, decimal: str | None = None
+    ) -> Results:
+        """These results and another program's, from a file with the columns of results.csv.
+
+        An algorithm whose name is taken gets the file's name after it. `encoding` and `decimal` are needed
+        only where the file is ambiguous.
+        """
+        file, taken = Path(path), self.algorithms
+        added = {}
+        for place, errors in read_results(
+            file, self.manifest["settings"]["suite"], self.dims, encoding, decimal
+        ).items():
+            while place.algorithm in taken:
+                place = place._replace(algorithm=f"{place.algorithm} ({file.stem})")
+            added[place] = errors
+        return dataclasses.replace(self, errors=self.errors | added, planned=[*self.planned, *added])
 
     @property
     def algorithms(self) -> list[str]:
@@ -50,6 +72,17 @@ class Results:
     def functions(self, dim: int) -> list[int]:
         """The numbers of the functions at a dimension, ascending."""
         return sorted({place.function for place in self.planned if place.dim == dim})
+
+    def started(self, dim: int) -> list[str]:
+        """The algorithms with a finished cell at a dimension."""
+        labels = {place.algorithm for place in self.errors if place.dim == dim}
+        return [label for label in self.algorithms if label in labels]
+
+    def finished_by_all(self, dim: int, labels: Sequence[str]) -> list[int]:
+        """The functions at a dimension that all of these algorithms have finished."""
+        return [
+            f for f in self.functions(dim) if all(Place(label, f, dim) in self.errors for label in labels)
+        ]
 
     @property
     def pairs(self) -> list[tuple[str, str]]:

@@ -16,6 +16,7 @@ from jaxde import batch
 from jaxde.study.cluster import compute_on_cluster
 from jaxde.study.compute import compute_cells, runs_that_fit
 from jaxde.study.plan import Study
+from jaxde.study.report import write_summary
 from jaxde.study.results import Results
 from jaxde.study.store import Folder
 
@@ -24,7 +25,9 @@ _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}, {remaining} left]"
 _ANY_MACHINE = 2**42
 
 
-def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None, progress: bool = True) -> Results:
+def run_study(
+    study: Study, out: str | PathLike, *, scheduler: str | None = None, progress: bool = True
+) -> Results:
     """Compute the cells that the folder `out` lacks, in float64, here or on the Dask cluster at `scheduler`.
 
     Each cell is stored as it finishes, so after an interruption the same call goes on where it stopped.
@@ -35,7 +38,13 @@ def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None
         finished = folder.finished()
         pending = [cell for cell in cells if cell.place not in finished]
         work = sum(cell.runs * cell.budget for cell in pending)
-        bar = tqdm(total=work, desc=f"0/{len(pending)} cells", bar_format=_BAR, smoothing=0, disable=not (progress and pending))
+        bar = tqdm(
+            total=work,
+            desc=f"0/{len(pending)} cells",
+            bar_format=_BAR,
+            smoothing=0,
+            disable=not (progress and pending),
+        )
         started, earlier, next_summary = time.monotonic(), folder.manifest["seconds"], 0.0
 
         def summarise() -> float:
@@ -46,12 +55,18 @@ def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None
             folder.write_results(finished)
             return before + 100 * (time.monotonic() - before)
 
-        source: Any = compute_on_cluster(study, pending, scheduler, bar.update) if scheduler else compute_cells(pending, fitting, bar.update)
+        source: Any = (
+            compute_on_cluster(study, pending, scheduler, bar.update)
+            if scheduler
+            else compute_cells(pending, fitting, bar.update)
+        )
         try:
             with bar, contextlib.closing(source):
                 for number, (cell, runs, environment) in enumerate(source if pending else (), 1):
                     if study.suite.zero_below is not None:
-                        runs = runs._replace(errors=np.where(runs.errors <= study.suite.zero_below, 0.0, runs.errors))
+                        runs = runs._replace(
+                            errors=np.where(runs.errors <= study.suite.zero_below, 0.0, runs.errors)
+                        )
                     folder.save(cell.place, runs, environment)
                     finished[cell.place] = runs
                     bar.set_description_str(f"{number}/{len(pending)} cells", refresh=False)
@@ -59,4 +74,6 @@ def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None
                         next_summary = summarise()
         finally:
             summarise()
-    return Results.load(out)
+        results = Results.load(out)
+        write_summary(results, folder.path / "summary.csv")
+    return results

@@ -24,7 +24,17 @@ from jaxde.study.text import csv_text, read_text, slug
 FORMAT_VERSION = 1
 COLUMNS = ("algorithm", "suite", "function", "dim", "run", "error", "evaluations")
 _MANIFEST, _LOCK = "manifest.json", ".lock"
-_FIELDS = {"settings", "algorithms", "cells", "functions", "title", "published", "compare", "environments", "seconds"}
+_FIELDS = {
+    "settings",
+    "algorithms",
+    "cells",
+    "functions",
+    "title",
+    "published",
+    "compare",
+    "environments",
+    "seconds",
+}
 
 
 class Runs(NamedTuple):
@@ -51,7 +61,10 @@ def _manifest_of(study: Study) -> dict[str, Any]:
         "settings": fixed,
         "key_derivation": "the first 8 bytes of SHA-256 of the JSON list [seed, suite, algorithm, function, dim, run]",
         "algorithms": {
-            label: {"spec": spec if isinstance(spec, str) else None, "settings": settings(study.algorithms[label])}
+            label: {
+                "spec": spec if isinstance(spec, str) else None,
+                "settings": settings(study.algorithms[label]),
+            }
             for label, spec in study.specs.items()
         },
         "functions": {str(number): study.suite.functions[number] for number in study.functions},
@@ -79,7 +92,9 @@ class Folder:
         except (ValueError, KeyError, TypeError) as error:
             raise ValueError(f"{file} is damaged, or was not written by jaxde ({error})") from None
         if version > FORMAT_VERSION:
-            raise ValueError(f"{path} has format version {version}, and this jaxde reads up to {FORMAT_VERSION}; upgrade it")
+            raise ValueError(
+                f"{path} has format version {version}, and this jaxde reads up to {FORMAT_VERSION}; upgrade it"
+            )
         if missing := _FIELDS - set(manifest):
             raise ValueError(f"{file} is damaged: it lacks {', '.join(sorted(missing))}")
         return cls(path, manifest)
@@ -97,7 +112,9 @@ class Folder:
         try:
             lock.acquire(timeout=0)
         except filelock.Timeout:
-            raise ValueError(f"{path} is in use by another process; wait for it, or choose another folder") from None
+            raise ValueError(
+                f"{path} is in use by another process; wait for it, or choose another folder"
+            ) from None
         try:
             folder = cls.open(path) if (path / _MANIFEST).exists() else cls(path, wanted)
             folder._extend(wanted)
@@ -113,14 +130,20 @@ class Folder:
         manifest = self.manifest
         conflicts = [first_difference(manifest["settings"], wanted["settings"])]
         for label, entry in wanted["algorithms"].items():
-            if difference := first_difference(manifest["algorithms"].get(label, entry)["settings"], entry["settings"]):
+            if difference := first_difference(
+                manifest["algorithms"].get(label, entry)["settings"], entry["settings"]
+            ):
                 conflicts.append(f"for {label}, {difference}")
         for conflict in filter(None, conflicts):
-            raise ValueError(f"{self.path} holds a study with other settings ({conflict}); choose another folder")
+            raise ValueError(
+                f"{self.path} holds a study with other settings ({conflict}); choose another folder"
+            )
         for name in ("settings", "algorithms", "functions"):
             manifest[name] = manifest[name] | wanted[name]
         for name in ("cells", "compare"):
-            manifest[name] = [list(entry) for entry in dict.fromkeys(map(tuple, manifest[name] + wanted[name]))]
+            manifest[name] = [
+                list(entry) for entry in dict.fromkeys(map(tuple, manifest[name] + wanted[name]))
+            ]
         for name in ("title", "published"):
             manifest[name] = wanted[name] or manifest[name]
 
@@ -145,7 +168,9 @@ class Folder:
             with np.load(io.BytesIO(file.read_bytes())) as arrays:
                 return Runs(*(arrays[name] for name in Runs._fields))
         except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
-            raise ValueError(f"{file} is damaged ({error}); delete it and run the study again to recompute that cell") from None
+            raise ValueError(
+                f"{file} is damaged ({error}); delete it and run the study again to recompute that cell"
+            ) from None
 
     def save(self, place: Place, runs: Runs, environment: dict[str, str]) -> None:
         if environment not in self.manifest["environments"]:
@@ -158,5 +183,8 @@ class Folder:
         rows: list[Any] = [COLUMNS]
         for place in filter(finished.__contains__, self.places):
             runs = zip(finished[place].errors.tolist(), finished[place].evaluations.tolist(), strict=True)
-            rows += [(place.algorithm, self.manifest["settings"]["suite"], *place[1:], r, *run) for r, run in enumerate(runs, 1)]
+            rows += [
+                (place.algorithm, self.manifest["settings"]["suite"], *place[1:], r, *run)
+                for r, run in enumerate(runs, 1)
+            ]
         write_text(self.path / "results.csv", csv_text(rows))

@@ -1,0 +1,62 @@
+"""The papers' figures, as printed, and when ours agree with them."""
+
+from __future__ import annotations
+
+import csv
+import math
+from decimal import Decimal
+from pathlib import Path
+from typing import NamedTuple
+
+from numpy.typing import NDArray
+
+from jaxde.study.plan import Place, paper_file
+from jaxde.study.results import Results
+from jaxde.study.statistics import mean_and_deviation
+
+_SOLVED = 1e-8
+
+
+class Figure(NamedTuple):
+    """A published cell. `misprint` says why it cannot be right, if so."""
+
+    mean: str
+    std: str
+    runs: int
+    mark: str = ""
+    misprint: str = ""
+
+    def agrees_with(self, errors: NDArray) -> bool:
+        """Both means are at most 1e-8, or |m − M| ≤ 3·√(s²/n + S²/N) + half a unit in M's last printed digit.
+
+        A printed zero is taken as exact, and a missing deviation as 0.
+        """
+        (mean, deviation), theirs = mean_and_deviation(errors), Decimal(self.mean)
+        rounding = 0.5 * 10.0 ** int(theirs.as_tuple().exponent) if theirs else 0
+        error = math.hypot(deviation / math.sqrt(len(errors)), float(self.std or 0) / math.sqrt(self.runs))
+        return (mean <= _SOLVED and theirs <= _SOLVED) or abs(mean - float(theirs)) <= 3 * error + rounding
+
+
+def _rows(results: Results, suffix: str) -> list[dict[str, str]]:
+    name = results.manifest["published"]
+    file = name and Path(str(paper_file(name)).removesuffix(".toml") + suffix)
+    return list(csv.DictReader(file.read_text("utf-8").splitlines())) if name and file.exists() else []
+
+
+def published_cells(results: Results) -> dict[Place, Figure]:
+    """The published figures of the finished cells that had the paper's dimension and budget."""
+    budgets, figures = results.manifest["settings"], {}
+    for row in _rows(results, ".csv"):
+        place = Place(row["algorithm"], int(row["function"]), int(row["dim"]))
+        if place in results.errors and budgets.get(f"budget at {place.dim}D") == int(row["budget"]):
+            figures[place] = Figure(row["mean"], row["std"], int(row["runs"]), row["mark"], row["misprint"])
+    return figures
+
+
+def published_pairs(results: Results) -> dict[tuple[str, str], str]:
+    """The published signed-rank tests, as text, by (algorithm, baseline)."""
+    rows = _rows(results, "-pairs.csv")
+    return {
+        (row["algorithm"], row["baseline"]): f"{row['r_plus']} / {row['r_minus']} / {row['p']}"
+        for row in rows
+    }

@@ -1,0 +1,74 @@
+"""Writing a study's report: one HTML page, and tables and figures for a paper."""
+
+from __future__ import annotations
+
+import base64
+import io
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+
+from jaxde._files import atomically, write_text
+from jaxde.study import formats
+from jaxde.study.results import Results
+from jaxde.study.tables import summary_rows, tables
+from jaxde.study.text import csv_text
+
+
+def _heading(results: Results) -> tuple[str, str]:
+    settings = results.manifest["settings"]
+    budgets = ", ".join(
+        f"{value:,} evaluations {name.removeprefix('budget ')}"
+        for name, value in settings.items()
+        if name.startswith("budget ")
+    )
+    facts = f"{settings['suite']}; {settings['runs']} runs; {budgets}; seed {settings['seed']}."
+    if len(results.errors) < len(results.planned):
+        facts += f" Unfinished: {len(results.errors)} of {len(results.planned)} cells are done."
+    return results.manifest["title"] or f"A study on {settings['suite']}", facts
+
+
+def report_text(results: Results, width: int = 120) -> str:
+    """The report's tables as plain text, at most `width` characters wide where columns can be split."""
+    return "\n".join(
+        ["\n".join(_heading(results)) + "\n", *(formats.as_text(table, width) for table in tables(results))]
+    )
+
+
+def write_summary(results: Results, path: Path) -> None:
+    write_text(path, csv_text(summary_rows(results)))
+
+
+def write_report(results: Results, out: str | PathLike, *, mean: bool = False) -> Path:
+    """Write the report into the folder `out`, and return the path of its page.
+
+    Convergence curves show the median run, or with `mean` the mean error.
+    """
+    import jinja2
+    import matplotlib
+
+    from jaxde.study import figures
+
+    folder, made, images = Path(out), tables(results), []
+    for part in ("tables", "figures"):
+        (folder / part).mkdir(parents=True, exist_ok=True)
+    write_summary(results, folder / "summary.csv")
+    for table in made:
+        for suffix, render in formats.FILE_FORMATS.items():
+            write_text(folder / "tables" / f"{table.name}.{suffix}", render(table))
+    with matplotlib.rc_context(figures.STYLE):
+        for plot in figures.plots(results, mean):
+            svg = io.BytesIO()
+            plot.figure.savefig(svg, format="svg", metadata={"Date": None})
+            plot.figure.set_layout_engine("none")  # it is laid out now, and that is the slow part
+            write_text(folder / "figures" / f"{plot.name}.svg", svg.getvalue().decode())
+            with atomically(folder / "figures" / f"{plot.name}.pdf") as file:
+                plot.figure.savefig(file, format="pdf", metadata={"CreationDate": None})
+            images.append((plot, base64.b64encode(svg.getvalue()).decode()))
+    template = jinja2.Template(
+        (resources.files("jaxde.study") / "report.html.jinja").read_text("utf-8"), autoescape=True
+    )
+    title, facts = _heading(results)
+    page = template.render(title=title, facts=facts, tables=made, images=images, manifest=results.manifest)
+    write_text(folder / "index.html", page)
+    return folder / "index.html"

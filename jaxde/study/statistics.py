@@ -1,0 +1,91 @@
+"""Tests between algorithms, on one function and across functions. Smaller errors are better; NaN is worst."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+
+ALPHA = 0.05
+
+
+def _ordered(errors: ArrayLike) -> np.ndarray:
+    values = np.asarray(errors, float)
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def mean_and_deviation(errors: ArrayLike) -> tuple[float, float]:
+    """The deviation divides by n − 1, and is 0 for one run. Scaling keeps errors such as 1e-200 from underflowing."""
+    values = np.asarray(errors, float)
+    scale = np.abs(values).max()
+    with np.errstate(invalid="ignore"):
+        deviation = scale * np.std(values / scale, ddof=1) if len(values) > 1 and scale != 0 else 0.0
+        return float(values.mean()), float(deviation)
+
+
+class RankSum(NamedTuple):
+    """`mark` is "+" (better), "-" (worse) or "=". `effect` is Vargha and Delaney's A: the chance that a run
+    beats one of the baseline, ties counting half."""
+
+    mark: str
+    p: float
+    effect: float
+
+
+def rank_sum(errors: ArrayLike, baseline: ArrayLike) -> RankSum:
+    """Wilcoxon's two-sided rank-sum test at the 5% level, corrected for ties."""
+    ours, theirs = _ordered(errors), _ordered(baseline)
+    ranks = stats.rankdata(np.concatenate([ours, theirs]))
+    if np.ptp(ranks) == 0:
+        return RankSum("=", 1.0, 0.5)
+    test = stats.mannwhitneyu(ranks[len(ours) :], ranks[: len(ours)])
+    effect = float(test.statistic) / (len(ours) * len(theirs))
+    return RankSum("=" if test.pvalue >= ALPHA else "+" if effect > 0.5 else "-", float(test.pvalue), effect)
+
+
+class SignedRank(NamedTuple):
+    """`r_plus` sums the ranks of the functions on which the algorithm is better than its baseline."""
+
+    r_plus: float
+    r_minus: float
+    p: float
+
+
+def signed_rank(means: ArrayLike, baseline: ArrayLike) -> SignedRank:
+    """Wilcoxon's two-sided signed-rank test over functions. The ranks of ties are split between the sums."""
+    ours, theirs = _ordered(means), _ordered(baseline)
+    gains = np.subtract(theirs, ours, out=np.zeros_like(ours), where=ours != theirs)
+    ranks = stats.rankdata(np.abs(gains))
+    r_plus = float(ranks[gains > 0].sum() + ranks[gains == 0].sum() / 2)
+    p = stats.wilcoxon(np.sign(gains) * ranks, zero_method="zsplit").pvalue if gains.any() else 1.0
+    return SignedRank(r_plus, float(ranks.sum()) - r_plus, float(p))
+
+
+def holm(p_values: Sequence[float]) -> np.ndarray:
+    """Holm's step-down correction for testing all of these at once."""
+    p, order = np.asarray(p_values, float), np.argsort(p_values)
+    adjusted = np.empty_like(p)
+    adjusted[order] = np.minimum(1, np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)))
+    return adjusted
+
+
+class Friedman(NamedTuple):
+    """Average ranks (1 is best), the test's p, and each algorithm's Holm-corrected p against the best ranked."""
+
+    ranks: np.ndarray
+    p: float
+    p_against_best: np.ndarray
+
+
+def friedman(means: ArrayLike) -> Friedman:
+    """From a table with a row per function and a column per algorithm. p is NaN for fewer than three algorithms."""
+    table = stats.rankdata(_ordered(means), axis=1)
+    (functions, count), ranks = table.shape, table.mean(axis=0)
+    p = np.nan if count < 3 else stats.friedmanchisquare(*table.T).pvalue if np.ptp(table) else 1.0
+    others, against_best = np.arange(count) != ranks.argmin(), np.full(count, np.nan)
+    z = (ranks[others] - ranks.min()) / np.sqrt(count * (count + 1) / (6 * functions))
+    against_best[others] = holm(2 * stats.norm.sf(z))
+    return Friedman(ranks, float(p), against_best)

@@ -1,0 +1,195 @@
+"""What a report says, as tables of plain text."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxde.study import statistics
+from jaxde.study.plan import Place
+from jaxde.study.published import published_cells, published_pairs
+from jaxde.study.results import Results
+
+MISSING = "n/a"
+
+
+class Table(NamedTuple):
+    """The first `labels` columns name a row; the others hold figures."""
+
+    name: str
+    title: str
+    note: str
+    header: list[str]
+    rows: list[list[str]]
+    labels: int = 1
+
+
+def _spread(errors: np.ndarray) -> str:
+    return "{:.2e} ± {:.2e}".format(*statistics.mean_and_deviation(errors))
+
+
+def _p(value: float) -> str:
+    return MISSING if math.isnan(value) else f"{value:.2g}"
+
+
+def tally(marks: list[str]) -> str:
+    return "/".join(str(marks.count(mark)) for mark in "+-=")
+
+
+def verdicts(results: Results, dim: int, pair: tuple[str, str]) -> dict[int, statistics.RankSum]:
+    """The rank-sum test on each function that both algorithms have finished."""
+    return {
+        function: statistics.rank_sum(*(results.errors[Place(label, function, dim)] for label in pair))
+        for function in results.finished_by_all(dim, pair)
+    }
+
+
+def mean_table(results: Results, dim: int, labels: Any) -> np.ndarray:
+    """Mean errors, with a row for each function that all of these algorithms have finished."""
+    functions = results.finished_by_all(dim, labels)
+    means = [results.errors[Place(label, function, dim)].mean() for function in functions for label in labels]
+    return np.reshape(means, (len(functions), len(labels)))
+
+
+def average_ranks(results: Results, dim: int) -> tuple[list[str], statistics.Friedman | None]:
+    labels = results.started(dim)
+    means = mean_table(results, dim, labels)
+    return labels, statistics.friedman(means) if len(labels) > 1 and len(means) else None
+
+
+def _errors(results: Results, dim: int, tests: dict) -> Table:
+    labels, rows = results.started(dim), []
+    # A mark fits beside the mean only if the algorithm has a single baseline.
+    pairs = {
+        label: own[0] for label in labels if len(own := [pair for pair in tests if pair[0] == label]) == 1
+    }
+    for function in results.functions(dim):
+        rows.append([f"F{function}"])
+        for label in labels:
+            errors, test = (
+                results.errors.get(Place(label, function, dim)),
+                tests.get(pairs.get(label), {}).get(function),
+            )
+            rows[-1].append(
+                MISSING if errors is None else _spread(errors) + (f" {test.mark}" if test else "")
+            )
+    note = "Mean ± standard deviation of the final error."
+    if pairs:
+        rows.append(
+            [
+                "+/-/=",
+                *(tally([t.mark for t in tests[pairs[x]].values()]) if x in pairs else "" for x in labels),
+            ]
+        )
+        note += " +, - and = mean better than, worse than and not different from the baseline (rank-sum test, 5%)."
+    return Table("errors", "Errors", note, ["function", *labels], rows)
+
+
+def _effects(results: Results, dim: int, tests: dict) -> Table:
+    rows = [
+        [f"F{f}", *(f"{own[f].mark} {own[f].effect:.2f}" if f in own else MISSING for own in tests.values())]
+        for f in results.functions(dim)
+    ]
+    note = "The rank-sum mark, and the chance that a run beats one of the baseline (Vargha and Delaney's A)."
+    return Table("effects", "Effect sizes", note, ["function", *map(" vs ".join, tests)], rows)
+
+
+def _pairs(results: Results, dim: int, tests: dict) -> Table:
+    across = [statistics.signed_rank(*mean_table(results, dim, pair).T) for pair in tests]
+    corrected = statistics.holm([test.p for test in across])
+    header = ["algorithm", "baseline", "+/-/=", "R+", "R-", "p", "Holm p"]
+    rows = [
+        [
+            *pair,
+            tally([t.mark for t in tests[pair].values()]),
+            f"{test.r_plus:g}",
+            f"{test.r_minus:g}",
+            _p(test.p),
+            _p(p),
+        ]
+        for pair, test, p in zip(tests, across, corrected, strict=True)
+    ]
+    if printed := published_pairs(results):
+        header.append("published R+ / R- / p")
+        rows = [[*row, printed.get(pair, "")] for row, pair in zip(rows, tests, strict=True)]
+    note = "Counts of rank-sum marks, and Wilcoxon's signed-rank test on the functions' means; R+ favours the algorithm."
+    return Table("pairs", "Across functions", note, header, rows, labels=2)
+
+
+def _ranks(labels: list[str], test: statistics.Friedman) -> Table:
+    rows = [
+        [labels[j], f"{test.ranks[j]:.2f}", _p(test.p_against_best[j])]
+        for j in np.argsort(test.ranks, kind="stable")
+    ]
+    note = f"By mean error, on the functions that all have finished; 1 is best. Friedman's p: {_p(test.p)}."
+    return Table("ranks", "Average ranks", note, ["algorithm", "rank", "Holm p against the best"], rows)
+
+
+def _published(results: Results, dim: int) -> Table:
+    rows, agreeing = [], []
+    for place, figure in sorted(
+        published_cells(results).items(), key=lambda cell: results.planned.index(cell[0])
+    ):
+        if place.dim == dim:
+            agreeing.append(figure.agrees_with(results.errors[place]))
+            printed = f"{figure.mean} ± {figure.std}" if figure.std else figure.mean
+            verdict = ("yes" if agreeing[-1] else "NO") + (" (misprint)" if figure.misprint else "")
+            rows.append(
+                [place.algorithm, f"F{place.function}", _spread(results.errors[place]), printed, verdict]
+            )
+    note = f"{sum(agreeing)} of {len(rows)} cells agree: within three standard errors and the rounding, or both at most 1e-8."
+    return Table(
+        "published",
+        "Beside the paper",
+        note,
+        ["algorithm", "function", "jaxde", "published", "agrees"],
+        rows,
+        labels=2,
+    )
+
+
+def tables(results: Results) -> list[Table]:
+    """Every table that the finished cells allow."""
+    found = []
+    for dim in filter(results.started, results.dims):
+        tests = {pair: own for pair in results.pairs if (own := verdicts(results, dim, pair))}
+        labels, ranking = average_ranks(results, dim)
+        made = [_errors(results, dim, tests)]
+        made += [_pairs(results, dim, tests), _effects(results, dim, tests)] if tests else []
+        made += [_ranks(labels, ranking)] if ranking else []
+        made.append(_published(results, dim))
+        found += [
+            table._replace(name=f"{table.name}-{dim}d", title=f"{table.title}, {dim}D")
+            for table in made
+            if table.rows
+        ]
+    return found
+
+
+def summary_rows(results: Results) -> list[list[Any]]:
+    """A row per finished cell, for summary.csv."""
+    figures = published_cells(results)
+    rows: list[list[Any]] = [
+        ["algorithm", "function", "dim", "runs", "mean", "std", "best", "median", "worst"]
+    ]
+    rows[0] += ["published_mean", "published_std", "published_runs", "agrees", "misprint"] if figures else []
+    labels = results.algorithms
+    for place in sorted(
+        results.errors, key=lambda place: (place.dim, labels.index(place.algorithm), place.function)
+    ):
+        errors, figure = results.errors[place], figures.get(place)
+        numbers = *statistics.mean_and_deviation(errors), errors.min(), np.median(errors), errors.max()
+        rows.append([*place, len(errors), *(float(f"{number:.6g}") for number in numbers)])
+        if figure:
+            verdict = "yes" if figure.agrees_with(errors) else "no"
+            rows[-1] += [
+                float(figure.mean),
+                figure.std and float(figure.std),
+                figure.runs,
+                verdict,
+                figure.misprint,
+            ]
+        rows[-1] += [""] * (len(rows[0]) - len(rows[-1]))
+    return rows
