@@ -15,11 +15,7 @@ from jaxde.operators.box import Box
 
 def precision(*bounds: Any) -> np.dtype:
     """The widest float type among the bounds, float32 at least; JAX's default if they name none."""
-    typed = [
-        leaf
-        for leaf in jax.tree.leaves(bounds)
-        if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", 0)
-    ]
+    typed = [leaf for leaf in jax.tree.leaves(bounds) if hasattr(leaf, "dtype") and not getattr(leaf, "weak_type", 0)]
     widths = [leaf.dtype.itemsize for leaf in typed if jnp.issubdtype(leaf.dtype, jnp.floating)]
     return jax.dtypes.canonicalize_dtype(np.float32 if max(widths, default=8) <= 4 else np.float64)
 
@@ -45,11 +41,7 @@ def make_box(layout: Layout, lower: Any, upper: Any, start: Any) -> Box:
             finite = np.isfinite(4 * box.start_upper) & np.isfinite(4 * box.start_lower)
         remedy = f"a finite range, well inside that of {dtype}, is needed for initialisation; give start=(low, high)"
         _require(finite, *box[2:], remedy)
-        nested = (
-            (box.lower <= box.start_lower)
-            & (box.start_lower <= box.start_upper)
-            & (box.start_upper <= box.upper)
-        )
+        nested = (box.lower <= box.start_lower) & (box.start_lower <= box.start_upper) & (box.start_upper <= box.upper)
         _require(nested, *box[2:], "start must be a range inside the bounds")
     if not layout.integers:
         return box

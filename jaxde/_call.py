@@ -54,9 +54,7 @@ class Call(Module):
 
     def parts(self) -> tuple[Callable, tuple]:
         numbers = iter(self.numbers)
-        return self.structure.unflatten(
-            [next(numbers) if other is None else other.value for other in self.others]
-        )
+        return self.structure.unflatten([next(numbers) if other is None else other.value for other in self.others])
 
     def __call__(self, *leading: Any) -> Any:
         function, args = self.parts()

@@ -121,9 +121,7 @@ class Engine(Module):
         members = Points(x=state.members.x, fitness=scores[0], violation=scores[1])
         gen = self._generation(members, key, "init", 0, count).replace(is_sorted=False)
         population, memory = self.algorithm.init(gen)
-        return self._record(
-            state.replace(members=population, memory=memory), members.first(count), count, first=True
-        )
+        return self._record(state.replace(members=population, memory=memory), members.first(count), count, first=True)
 
     def start(self, key: Array) -> State:
         """The state whose first population is evaluated."""
@@ -155,9 +153,7 @@ class Engine(Module):
         after = self._record(state.replace(members=members, memory=memory, nit=state.nit + 1), trials, count)
         if self.problem.objective is not None:
             return after
-        first_scores = jax.tree.map(
-            lambda values: jnp.where(trials.mask, values, jnp.nan)[: gen.rows], scores
-        )
+        first_scores = jax.tree.map(lambda values: jnp.where(trials.mask, values, jnp.nan)[: gen.rows], scores)
         return choose(state.nfev == 0, self._begin(state, key, first_scores, count), after)
 
     def advance(self, state: State, key: Array) -> State:
@@ -171,9 +167,7 @@ class Engine(Module):
         improved = champion.beats(state.best) | first
         history = state.history
         if len(history):
-            usable = (
-                evaluated.mask if evaluated.violation is None else evaluated.mask & (evaluated.violation == 0)
-            )
+            usable = evaluated.mask if evaluated.violation is None else evaluated.mask & (evaluated.violation == 0)
             history = updated_history(
                 history, self.history_at, state.nfev, jnp.where(usable, evaluated.fitness, jnp.nan)
             )
@@ -208,9 +202,7 @@ class Engine(Module):
         for stage in plan_stages(self.algorithm, self.problem.dim, self.budget, self.padding):
 
             def going(state: State, stage: Stage = stage) -> Array:
-                return (
-                    ~state.done & (stage.start <= state.nfev) & (state.nfev < jnp.minimum(until, stage.end))
-                )
+                return ~state.done & (stage.start <= state.nfev) & (state.nfev < jnp.minimum(until, stage.end))
 
             part = lax.while_loop(going, lambda state: self.advance(state, key), self._cut(state, stage, key))
             state = jax.tree.map(_written_over, state, part)
@@ -241,9 +233,7 @@ def result_of(state: State) -> Result:
         (jnp.isnan(value), Status.NOT_FINITE),
     ]
     for holds, failure in failures:
-        status = jnp.where(
-            holds & state.done & (state.status != Status.INTERRUPTED.value), failure.value, status
-        )
+        status = jnp.where(holds & state.done & (state.status != Status.INTERRUPTED.value), failure.value, status)
     return Result(
         x=state.best_x,
         fun=value,

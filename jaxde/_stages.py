@@ -31,9 +31,7 @@ def plan_stages(algorithm: Algorithm, dim: int, budget: int, padding: float) -> 
     # A span needs room for its own sizes, and for the one that its last generation leaves behind.
     starts = np.arange(_SPANS) * _SAMPLES_PER_SPAN
     ends = np.searchsorted(spent, (spent + sizes + 1)[starts + _SAMPLES_PER_SPAN - 1]) + 1
-    needs = np.ceil(
-        [first, *(sizes[start:end].max() for start, end in zip(starts[1:], ends[1:], strict=True))]
-    )
+    needs = np.ceil([first, *(sizes[start:end].max() for start, end in zip(starts[1:], ends[1:], strict=True))])
     generations = np.cumsum([0, *((budget - first) / len(spent) / sizes).reshape(_SPANS, -1).sum(axis=1)])
 
     # rows[a, b] and work[a, b] describe one stage that covers the spans a to b − 1.

@@ -34,18 +34,14 @@ def supervised(
     # Inside jit even constants give a traced result.
     if _checks.is_traced((opt, key, state, opt.result(state))):
         if callback is not None or progress:
-            raise TypeError(
-                "callback= and progress= need a plain call; under jit or vmap use stop= and history_at="
-            )
+            raise TypeError("callback= and progress= need a plain call; under jit or vmap use stop= and history_at=")
         return opt.advance(state, key)
 
     with contextlib.ExitStack() as stack:
         if progress:
             from tqdm.auto import tqdm
 
-            bar = stack.enter_context(
-                tqdm(total=opt.budget, initial=int(state.nfev), unit="eval", unit_scale=True)
-            )
+            bar = stack.enter_context(tqdm(total=opt.budget, initial=int(state.nfev), unit="eval", unit_scale=True))
         stretch = 1
         try:
             while int(state.status) == Status.RUNNING:

@@ -91,9 +91,9 @@ class _Program:
                 return jax.tree.map(lambda field: field[None], opt.run(keys[0]))
             mesh, runs = Mesh(np.array(self._devices), ("runs",)), PartitionSpec("runs")
             batched = jax.vmap(Optimizer.run, in_axes=(None, 0))
-            return jax.shard_map(
-                batched, mesh=mesh, in_specs=(PartitionSpec(), runs), out_specs=runs, check_vma=False
-            )(opt, keys)
+            return jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), runs), out_specs=runs, check_vma=False)(
+                opt, keys
+            )
 
         with self._lock, jax.default_device(self._devices[0]):
             if self._executable is None:
@@ -120,9 +120,7 @@ def compiled(opt: Optimizer, size: int, devices: Sequence[Any]) -> Callable[[np.
         return lambda keys: jax.tree.map(lambda *fields: np.stack(fields), *map(opt.run, keys))
     leaves, structure = jax.tree.flatten(opt)
     with _lookup:
-        program = _program(
-            (structure, *map(jax.typeof, leaves), jax.config.jax_enable_x64), size, tuple(devices)
-        )
+        program = _program((structure, *map(jax.typeof, leaves), jax.config.jax_enable_x64), size, tuple(devices))
     executable = program.compile(opt, np.zeros((size, 2), np.uint32))
 
     def run(keys: np.ndarray) -> Result:
@@ -132,9 +130,7 @@ def compiled(opt: Optimizer, size: int, devices: Sequence[Any]) -> Callable[[np.
     return run
 
 
-def run_many(
-    opt: Optimizer, keys: Array, *, devices: Sequence[Any] | None = None, memory: int | None = None
-) -> Result:
+def run_many(opt: Optimizer, keys: Array, *, devices: Sequence[Any] | None = None, memory: int | None = None) -> Result:
     """The runs of `jax.vmap(opt.run)(keys)`, as NumPy arrays, using every core or every device.
 
     Runs are sharded over `devices` (by default all local ones), however many there are, and split into
@@ -145,13 +141,9 @@ def run_many(
     typed = isinstance(keys, jax.Array) and jax.dtypes.issubdtype(keys.dtype, jax.dtypes.prng_key)
     words = np.asarray(jax.random.key_data(keys) if typed else keys)
     if words.dtype != np.uint32 or words.shape[1:] != (2,) or not len(words):
-        raise ValueError(
-            f"keys has data of shape {words.shape}; pass default keys, from jax.random.split(key, runs)"
-        )
+        raise ValueError(f"keys has data of shape {words.shape}; pass default keys, from jax.random.split(key, runs)")
     devices = jax.local_devices() if devices is None else devices
-    fitting = runs_that_fit(
-        opt, memory_of(devices) if memory is None else _checks.whole_number("memory", memory)
-    )
+    fitting = runs_that_fit(opt, memory_of(devices) if memory is None else _checks.whole_number("memory", memory))
     size, threads = division(len(words), fitting, devices)
     run, x64 = compiled(opt, size, devices), jax.config.jax_enable_x64
 
@@ -160,6 +152,4 @@ def run_many(
             return run(words[start : start + size])
 
     with ThreadPoolExecutor(1 if opt.problem.host else threads) as pool:
-        return jax.tree.map(
-            lambda *fields: np.concatenate(fields), *pool.map(run_from, range(0, len(words), size))
-        )
+        return jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_from, range(0, len(words), size)))

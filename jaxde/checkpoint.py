@@ -44,9 +44,7 @@ def save(path: str | PathLike, state: State) -> None:
 def load(path: str | PathLike, opt: Optimizer) -> State:
     """The state in a checkpoint, which must come from an optimizer with the same settings as `opt`."""
     if not isinstance(opt, Optimizer):
-        raise TypeError(
-            f"opt is a {type(opt).__name__}; call load(path, opt) with the Optimizer that is to go on"
-        )
+        raise TypeError(f"opt is a {type(opt).__name__}; call load(path, opt) with the Optimizer that is to go on")
     data = Path(path).read_bytes()
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
@@ -63,18 +61,14 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
         zipfile.BadZipFile,
         zlib.error,
     ) as error:
-        raise ValueError(
-            f"{path} is damaged, or is not a jaxde checkpoint ({type(error).__name__})"
-        ) from None
+        raise ValueError(f"{path} is damaged, or is not a jaxde checkpoint ({type(error).__name__})") from None
     if version > FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this jaxde reads up to {FORMAT_VERSION}; upgrade it"
         )
 
     def mismatch(detail: str) -> ValueError:
-        return ValueError(
-            f"{path} was saved by a different optimizer ({detail}); build it with the same settings"
-        )
+        return ValueError(f"{path} was saved by a different optimizer ({detail}); build it with the same settings")
 
     engine = opt.engine.replace(problem=opt.problem._without_functions())
     if difference := first_difference(dict(header["structure"]), dict(engine.origin())):
@@ -98,7 +92,5 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
     if not batch:
         numbers = np.asarray(engine.numbers())
         for j in np.flatnonzero(stored["numbers"] != numbers)[:1]:
-            raise mismatch(
-                f"a bound or a parameter such as F was {stored['numbers'][j]!s} and is now {numbers[j]!s}"
-            )
+            raise mismatch(f"a bound or a parameter such as F was {stored['numbers'][j]!s} and is now {numbers[j]!s}")
     return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(stored[name]) for name in expected])

@@ -30,9 +30,7 @@ def _count(text: str) -> int | float:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="jaxde", description="Studies of differential evolution on benchmark suites."
-    )
+    parser = argparse.ArgumentParser(prog="jaxde", description="Studies of differential evolution on benchmark suites.")
     parser.add_argument("--version", action="version", version=importlib.metadata.version("jaxde"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
@@ -63,17 +61,11 @@ def _parser() -> argparse.ArgumentParser:
     for command in (run, reproduce):
         command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the study's folder")
         command.add_argument("--functions", help="such as 1-5,9 (default: all)")
-        command.add_argument(
-            "--runs", type=_count, metavar="N", help="runs per cell (default: the protocol's)"
-        )
-        command.add_argument(
-            "--budget", type=_count, metavar="N", help="evaluations per run (default: the protocol's)"
-        )
+        command.add_argument("--runs", type=_count, metavar="N", help="runs per cell (default: the protocol's)")
+        command.add_argument("--budget", type=_count, metavar="N", help="evaluations per run (default: the protocol's)")
         command.add_argument("--seed", type=_count, metavar="N", help="default: 0")
         command.add_argument("--scheduler", metavar="ADDRESS", help="spread the cells over this Dask cluster")
-        command.add_argument(
-            "--cache", type=Path, metavar="DIR", help="keep compiled programs here between commands"
-        )
+        command.add_argument("--cache", type=Path, metavar="DIR", help="keep compiled programs here between commands")
         command.add_argument("--quiet", action="store_true", help="no progress bar")
 
     report = commands.add_parser("report", help="write a study's page, tables and figures")
@@ -88,9 +80,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="CSV",
         help="results from another program; repeat it for more",
     )
-    report.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="their decimal mark, if it is ambiguous"
-    )
+    report.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="their decimal mark, if it is ambiguous")
     report.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/report")
     report.add_argument("--mean", action="store_true", help="plot mean errors, not medians")
     report.add_argument("--text", action="store_true", help="only print the tables")
@@ -129,9 +119,7 @@ def _execute(study: Study, arguments: argparse.Namespace) -> None:
         jax.config.update("jax_compilation_cache_dir", str(arguments.cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     _show(run_study(study, arguments.out, scheduler=arguments.scheduler, progress=not arguments.quiet))
-    print(
-        f"The runs are in {arguments.out / 'results.csv'}. For plots and LaTeX: jaxde report {arguments.out}"
-    )
+    print(f"The runs are in {arguments.out / 'results.csv'}. For plots and LaTeX: jaxde report {arguments.out}")
 
 
 def _show(results: Results) -> None:
@@ -144,9 +132,7 @@ def _report(arguments: argparse.Namespace) -> None:
         results = results.with_csv(file, encoding=arguments.encoding, decimal=arguments.decimal)
     _show(results)
     if not arguments.text:
-        print(
-            f"Wrote {write_report(results, arguments.out or arguments.folder / 'report', mean=arguments.mean)}"
-        )
+        print(f"Wrote {write_report(results, arguments.out or arguments.folder / 'report', mean=arguments.mean)}")
 
 
 def _list(arguments: argparse.Namespace) -> None:

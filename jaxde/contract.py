@@ -43,9 +43,7 @@ class Algorithm(Module, abc.ABC):
         if not callable(self.pop_size):
             size = _checks.whole_number("pop_size", self.pop_size)
             if size < self.least_size:
-                raise ValueError(
-                    f"pop_size={size} is too small for this algorithm; use pop_size >= {self.least_size}"
-                )
+                raise ValueError(f"pop_size={size} is too small for this algorithm; use pop_size >= {self.least_size}")
             object.__setattr__(self, "pop_size", size)
 
     def sized(self, dim: int, budget: int) -> Self:

@@ -23,9 +23,7 @@ def is_array(value: Any) -> bool:
     """Whether this is a number, an array, or a nested list or tuple of single numbers."""
 
     def is_entry(item: Any) -> bool:
-        return getattr(item, "ndim", 0 if isinstance(item, numbers.Number) else None) == 0 or is_sequence(
-            item
-        )
+        return getattr(item, "ndim", 0 if isinstance(item, numbers.Number) else None) == 0 or is_sequence(item)
 
     def is_sequence(item: Any) -> bool:
         return type(item) in (list, tuple) and all(map(is_entry, item))
@@ -37,9 +35,7 @@ def as_array(name: str, value: Any) -> Any:
     try:
         array = namespace(value).asarray(value)
     except ValueError:
-        raise ValueError(
-            f"{name}={value!r} is ragged; give a rectangular array, or a pytree of arrays"
-        ) from None
+        raise ValueError(f"{name}={value!r} is ragged; give a rectangular array, or a pytree of arrays") from None
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "biu"):
         raise TypeError(f"{name} holds {value!r}; it must hold real numbers")
     return array
@@ -70,9 +66,7 @@ class Layout:
                 ) from None
         layout = cls(structure, ((1,),) if is_array(template) and shapes == [()] else tuple(shapes))
         if layout.dim == 0:
-            raise ValueError(
-                f"lower={lower!r} and upper={upper!r} leave nothing to optimise; give a coordinate"
-            )
+            raise ValueError(f"lower={lower!r} and upper={upper!r} leave nothing to optimise; give a coordinate")
         return layout
 
     @property
@@ -110,9 +104,7 @@ class Layout:
         parts = []
         for leaf, shape in zip(self.leaves(name, solutions), self.shapes, strict=True):
             if shape not in (leaf.shape, leaf.shape[1:]) and not (leaf.ndim == 0 and self.dim == 1):
-                raise ValueError(
-                    f"{name} has shape {leaf.shape}; it must be {shape}, or a stack of that shape"
-                )
+                raise ValueError(f"{name} has shape {leaf.shape}; it must be {shape}, or a stack of that shape")
             parts.append(leaf.reshape(1 if leaf.ndim <= len(shape) else len(leaf), math.prod(shape)))
         if len({len(part) for part in parts}) > 1:
             raise ValueError(f"the leaves of {name} hold different numbers of points; stack them alike")

@@ -96,9 +96,7 @@ def minimize(
     if padding is None:
         padding = 1.5 if budget * problem.dim >= _WORTH_STAGING else math.inf
     reserve = _polishing_budget(polish, problem.dim, budget)
-    searched = (
-        [count for count in history_at if not budget - reserve < count <= budget] if reserve else history_at
-    )
+    searched = [count for count in history_at if not budget - reserve < count <= budget] if reserve else history_at
     opt = Optimizer(
         algorithm,
         problem,
@@ -123,11 +121,7 @@ def minimize(
 def _default_for(problem: Problem, budget: int, x0: Any) -> Algorithm:
     algorithm = default_algorithm()
     given = 0 if x0 is None else len(problem.layout.flatten("x0", x0, problem.dtype))
-    return (
-        algorithm.replace(pop_size=given)
-        if given > algorithm.sized(problem.dim, budget).first_size
-        else algorithm
-    )
+    return algorithm.replace(pop_size=given) if given > algorithm.sized(problem.dim, budget).first_size else algorithm
 
 
 def _polishing_budget(polish: bool | int, dim: int, budget: int) -> int:
@@ -176,8 +170,8 @@ def _with_derivative(problem: Problem, x: Array, value: Array, key: Array) -> Ar
     @known.defjvp
     def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         value, x, key, *captured = primals
-        return known(*primals), jax.jvp(
-            lambda *captured: objective(x, key, *captured), tuple(captured), tangents[3:]
-        )[1]
+        return known(*primals), jax.jvp(lambda *captured: objective(x, key, *captured), tuple(captured), tangents[3:])[
+            1
+        ]
 
     return known(value, x, key, *captured)

@@ -68,9 +68,7 @@ class Optimizer(Module):
         padding: float = 1.5,
     ):
         if not isinstance(algorithm, Algorithm):
-            raise TypeError(
-                f"algorithm={algorithm!r} is not an Algorithm; use jaxde.jade() or jaxde.algorithm('JADE')"
-            )
+            raise TypeError(f"algorithm={algorithm!r} is not an Algorithm; use jaxde.jade() or jaxde.algorithm('JADE')")
         if not isinstance(problem, Problem):
             raise TypeError(f"problem={problem!r} is not a Problem; use jaxde.Problem(fun, lower, upper)")
         budget = _checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
@@ -81,9 +79,7 @@ class Optimizer(Module):
                 f"budget={budget} cannot pay for a first population of {size}; raise it, or lower pop_size"
             )
         if size * problem.dim > MOST_COORDINATES:
-            raise ValueError(
-                f"pop_size={size} in {problem.dim} dimensions is over 2**31 coordinates; lower pop_size"
-            )
+            raise ValueError(f"pop_size={size} in {problem.dim} dimensions is over 2**31 coordinates; lower pop_size")
         if target is not None:
             _checks.number("target", target)
         if patience is not None and not _checks.is_traced(patience):
@@ -94,9 +90,7 @@ class Optimizer(Module):
             _checks.number("padding", padding, 1.1)
         if np.ndim(history_at) != 1:
             raise TypeError(f"history_at={history_at!r} must be a sequence of evaluation counts")
-        counts = [
-            _checks.whole_number("history_at", count, 1, budget) for count in np.asarray(history_at).tolist()
-        ]
+        counts = [_checks.whole_number("history_at", count, 1, budget) for count in np.asarray(history_at).tolist()]
         if counts != sorted(counts):
             raise ValueError(f"history_at={history_at!r} must be in ascending order")
         vars(self)["engine"] = Engine(
@@ -148,21 +142,15 @@ class Optimizer(Module):
         outside `jit` may be left off. `constraints`, a row per candidate that must be ≤ 0, is needed only
         for a problem made with `constraints=True`."""
         if state.proposal is None:
-            raise ValueError(
-                "tell needs the state that ask returned: candidates, state = opt.ask(state, key)"
-            )
+            raise ValueError("tell needs the state that ask returned: candidates, state = opt.ask(state, key)")
         problem, (points, count, *_) = self.problem, state.proposal
         xp = namespace(values, constraints)
         values = xp.asarray(values)
         short = not _checks.is_traced(count) and values.shape[:1] == (int(count),)
         given = int(count) if short else len(points)
         values, violations = objective_values(values, (given,), xp, "values"), None
-        if (constraints is not None) != (
-            problem.constrained and not (problem.inequalities or problem.equalities)
-        ):
-            raise ValueError(
-                "pass constraints= to tell if, and only if, the problem was made with constraints=True"
-            )
+        if (constraints is not None) != (problem.constrained and not (problem.inequalities or problem.equalities)):
+            raise ValueError("pass constraints= to tell if, and only if, the problem was made with constraints=True")
         if constraints is not None and given:
             if np.shape(constraints)[:1] != (given,):
                 raise ValueError(
@@ -208,9 +196,7 @@ class Optimizer(Module):
     def advance(self, state: State, key: Array, until: Any = None) -> State:
         """Step until the run ends or, sooner, until at least `until` evaluations are spent in all."""
         if not _checks.is_traced(until):
-            until = (
-                self.budget if until is None else min(_checks.whole_number("until", until, 0), self.budget)
-            )
+            until = self.budget if until is None else min(_checks.whole_number("until", until, 0), self.budget)
         if not self.problem.host and self.problem.objective is not None:
             return _advance(self.engine, state, _checked(key), until)
         while not state.done and state.nfev < until:
@@ -237,9 +223,7 @@ def _checked(key: Array) -> Array:
 def _starting_points(x0: Any, problem: Problem, size: int) -> Any:
     rows = problem.layout.flatten("x0", x0, problem.dtype)
     if len(rows) > size:
-        raise ValueError(
-            f"x0 holds {len(rows)} points, but pop_size is {size}; pass fewer, or raise pop_size"
-        )
+        raise ValueError(f"x0 holds {len(rows)} points, but pop_size is {size}; pass fewer, or raise pop_size")
     if not _checks.is_traced((rows, problem.bounds)):
         lower, upper = problem.bounds
         for i, j in np.argwhere(~((lower <= rows) & (rows <= upper) & np.isfinite(rows)))[:1]:

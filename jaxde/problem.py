@@ -113,30 +113,22 @@ class Problem(Module):
         if map is not None:
             _checks.function("map", map)
             if batched or not host:
-                raise ValueError(
-                    "map= spreads single calls of a host objective; pass host=True and not batched=True"
-                )
+                raise ValueError("map= spreads single calls of a host objective; pass host=True and not batched=True")
         if noisy and host:
-            raise ValueError(
-                "noisy=True passes JAX keys, which host=True cannot; let the function draw its own noise"
-            )
+            raise ValueError("noisy=True passes JAX keys, which host=True cannot; let the function draw its own noise")
         args = args if isinstance(args, tuple) else (args,)
 
         def bind(name: str, function: Any) -> Call | None:
             if function is None or (function is True and fun is None):
                 return None
             _checks.function(name, function)
-            return Call.of(
-                function, args if name == "fun" or accepts(function, 1 + len(args)) else (), not host
-            )
+            return Call.of(function, args if name == "fun" or accepts(function, 1 + len(args)) else (), not host)
 
         layout = Layout.of(lower, upper)
         if integrality is not None:
             if _checks.is_traced(integrality):
                 raise TypeError("integrality cannot be traced; pass a list or a NumPy array")
-            layout = dataclasses.replace(
-                layout, integers=layout.spread("integrality", integrality, bool).tobytes()
-            )
+            layout = dataclasses.replace(layout, integers=layout.spread("integrality", integrality, bool).tobytes())
         box = make_box(layout, lower, upper, start)
         vars(self).update(
             box=box,
@@ -210,9 +202,7 @@ class Problem(Module):
             words = rng.bits(2 if self.batched else (len(rows), 2))
             batches.append(jax.random.wrap_key_data(words, impl="threefry2x32"))
         shape = (len(rows),) if self.batched else ()
-        return self._apply(lambda *leading: objective_values(objective(*leading), shape), *batches).astype(
-            self.dtype
-        )
+        return self._apply(lambda *leading: objective_values(objective(*leading), shape), *batches).astype(self.dtype)
 
     def _violations(self, rows: Array) -> Array | None:
         if not self.constrained:
@@ -224,9 +214,7 @@ class Problem(Module):
     def _host_results(self, call: Call, rows: Any) -> Any:
         """The results of a host function: one for a batch, or else lazily one per row."""
         if _checks.is_traced(rows):
-            raise TypeError(
-                "a problem with host=True cannot be evaluated under jit, vmap or scan; call it plainly"
-            )
+            raise TypeError("a problem with host=True cannot be evaluated under jit, vmap or scan; call it plainly")
         rows = np.array(rows)  # a copy, which the function may write to
         if self.batched:
             return call(self.layout.unflatten(rows))
@@ -242,11 +230,7 @@ class Problem(Module):
     def _host_violations(self, rows: Any) -> np.ndarray:
         def stacked(call: Call | None) -> Any:
             results = call and self._host_results(call, rows)
-            return (
-                results
-                if self.batched or call is None
-                else jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-            )
+            return results if self.batched or call is None else jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
         return total_violation(
             stacked(self.inequalities), stacked(self.equalities), self.equality_tolerance, len(rows), np

@@ -86,11 +86,7 @@ class State(Module):
     def fitness(self) -> Array:
         """The members' objective values; +inf for padding."""
         members = self.members
-        return (
-            members.fitness
-            if members.present is None
-            else jnp.where(members.present, members.fitness, jnp.inf)
-        )
+        return members.fitness if members.present is None else jnp.where(members.present, members.fitness, jnp.inf)
 
     @property
     def active(self) -> Array:
@@ -149,6 +145,4 @@ class Result(Module):
     @property
     def message(self) -> Any:
         """The status in words; for a batch, nested lists of them."""
-        return np.vectorize(lambda code: _MESSAGES[Status(code)], otypes=[object])(
-            np.asarray(self.status)
-        ).tolist()
+        return np.vectorize(lambda code: _MESSAGES[Status(code)], otypes=[object])(np.asarray(self.status)).tolist()

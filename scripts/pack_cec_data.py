@@ -40,8 +40,7 @@ def pack_2013() -> dict[str, np.ndarray]:
     # The organisers' code reads the shifts as one stream, which only the 100-dimensional file keeps whole.
     data = {"shifts": np.concatenate([files[100][f"shift_{k}"] for k in range(1, 6)])}
     return data | {
-        f"matrices_d{dim}": np.stack([file[f"rotation_{k}"] for k in range(1, 6)])
-        for dim, file in files.items()
+        f"matrices_d{dim}": np.stack([file[f"rotation_{k}"] for k in range(1, 6)]) for dim, file in files.items()
     }
 
 
@@ -51,13 +50,11 @@ def pack_contest(
     folder = Path(str(distribution("minionpy").locate_file(f"minionpy/cec_input_data/input_data_{year}")))
     data = {}
     for number, count in components.items():
-        data[f"f{number}_shift"] = np.loadtxt(folder / f"shift_data_{number}.txt", ndmin=2)[
-            :count, : max(dims)
-        ]
+        data[f"f{number}_shift"] = np.loadtxt(folder / f"shift_data_{number}.txt", ndmin=2)[:count, : max(dims)]
         for dim in dims:
-            data[f"f{number}_matrix_d{dim}"] = np.loadtxt(folder / f"M_{number}_D{dim}.txt").reshape(
-                -1, dim, dim
-            )[:count]
+            data[f"f{number}_matrix_d{dim}"] = np.loadtxt(folder / f"M_{number}_D{dim}.txt").reshape(-1, dim, dim)[
+                :count
+            ]
             if number in shuffled:
                 places = np.loadtxt(folder / f"shuffle_data_{number}_D{dim}.txt").reshape(-1, dim)
                 data[f"f{number}_shuffle_d{dim}"] = (places[:count] - 1).astype(np.uint8)

@@ -39,16 +39,10 @@ def has_converged(population: Points, bias: Any, tolerance: Array) -> Array:
     """std(f) ≤ tolerance·|mean(f)|, with f* added back to f; false for 0/0. Violations must agree likewise."""
 
     def spread(values: Array, offset: Any) -> Array:
-        return jnp.std(values, where=population.mask) / jnp.abs(
-            jnp.mean(values, where=population.mask) + offset
-        )
+        return jnp.std(values, where=population.mask) / jnp.abs(jnp.mean(values, where=population.mask) + offset)
 
     converged = spread(population.fitness, bias) <= tolerance
-    return (
-        converged
-        if population.violation is None
-        else converged & ~(spread(population.violation, 0) > tolerance)
-    )
+    return converged if population.violation is None else converged & ~(spread(population.violation, 0) > tolerance)
 
 
 class ARRDE(Algorithm):
@@ -61,9 +55,7 @@ class ARRDE(Algorithm):
     def planned_size(self, progress: Any, dim: int) -> Any:
         xp, first = progress.__array_namespace__(), self.first_size
         least, last_phase = min(first, max(4, dim / 2)), min(first, max(2 * dim, first / 4))
-        early = (first - least) * xp.maximum(1 - progress / _LAST_PHASE, 0) ** (
-            1.17 + 2.075 * math.exp(-0.0567 * dim)
-        )
+        early = (first - least) * xp.maximum(1 - progress / _LAST_PHASE, 0) ** (1.17 + 2.075 * math.exp(-0.0567 * dim))
         late = (last_phase - least) * ((1 - progress) / (1 - _LAST_PHASE)) ** 2
         return xp.maximum(4, least + xp.where(progress <= _LAST_PHASE, early, late))
 
@@ -81,9 +73,7 @@ class ARRDE(Algorithm):
         )
 
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
-        slot = jnp.where(
-            gen.size <= _SLOTS, take(argsort(gen.rng.bits(_SLOTS)), gen.index), gen.draw([_SLOTS])[0]
-        )
+        slot = jnp.where(gen.size <= _SLOTS, take(argsort(gen.rng.bits(_SLOTS)), gen.index), gen.draw([_SLOTS])[0])
         mean_CR = take(memory.history.CR, slot)
         CR = jnp.where(mean_CR == TERMINAL, 0, jnp.clip(gen.rng.normal(gen.rows, mean_CR, 0.05), 0, 1))
         used = Parameters(gen.rng.positive_cauchy(gen.rows, take(memory.history.F, slot), 0.05), CR)
@@ -96,9 +86,7 @@ class ARRDE(Algorithm):
 
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Parameters) -> tuple[Points, Any]:
         outcome = ops.compare(gen.population, trials)
-        population = gen.population.where(
-            jnp.where(memory.restarting, trials.mask, outcome.accepted), trials
-        ).sorted()
+        population = gen.population.where(jnp.where(memory.restarting, trials.mask, outcome.accepted), trials).sorted()
         progress = gen.progress_after(trials.size)
         size = jnp.minimum(round_to_int(self.planned_size(progress, gen.dim)), gen.rows)
         population = population.first(jnp.minimum(size, gen.size))
@@ -113,9 +101,7 @@ class ARRDE(Algorithm):
         weights = jnp.where(memory.restarting, 0, ops.gain_weights(outcome.gain))
         last_slot = memory.history.position == _SLOTS - 1
         F, CR = (jnp.where(last_slot, 0.9, mean) for mean in averaged_means(memory.history, notes, weights))
-        going_on = memory._replace(
-            history=memory.history.write(F, CR, weights > 0), restarting=jnp.asarray(False)
-        )
+        going_on = memory._replace(history=memory.history.write(F, CR, weights > 0), restarting=jnp.asarray(False))
 
         converged = has_converged(population, gen.bias, memory.tolerance) & ~memory.restarting
         return lax.cond(

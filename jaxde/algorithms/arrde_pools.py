@@ -34,9 +34,7 @@ class Ring(NamedTuple):
         """Add a single point if it is `wanted`, touching no other row."""
         rows, added = len(self.points), self.added + wanted.astype(jnp.int32)
         slot = jnp.where(wanted, self.added % rows, rows)
-        return Ring(
-            jax.tree.map(lambda field, new: field.at[slot].set(new, mode="drop"), self.points, point), added
-        )
+        return Ring(jax.tree.map(lambda field, new: field.at[slot].set(new, mode="drop"), self.points, point), added)
 
 
 def sample_outside(rng: Rng, rows: int, box: Box, starts: Array, ends: Array) -> Array:
@@ -77,9 +75,7 @@ class Pools(NamedTuple):
         return cls(finished, zero, finished[0], retired, saved, saved, zero, nowhere, nowhere, zero)
 
     def save_history(self, rng: Rng, history: History) -> Pools:
-        slot = jnp.where(
-            self.saved_count < _SAVED_HISTORIES, self.saved_count, rng.integers((), self.saved_count + 1)
-        )
+        slot = jnp.where(self.saved_count < _SAVED_HISTORIES, self.saved_count, rng.integers((), self.saved_count + 1))
         return self._replace(
             saved_F=self.saved_F.at[slot].set(history.F, mode="drop"),
             saved_CR=self.saved_CR.at[slot].set(history.CR, mode="drop"),
@@ -89,9 +85,7 @@ class Pools(NamedTuple):
     def draw_history(self, rng: Rng) -> History:
         slots = self.saved_F.shape[1]
         count = jnp.minimum(self.saved_count, _SAVED_HISTORIES) * slots
-        F, CR = (
-            take(saved.reshape(-1), rng.integers(slots, count)) for saved in (self.saved_F, self.saved_CR)
-        )
+        F, CR = (take(saved.reshape(-1), rng.integers(slots, count)) for saved in (self.saved_F, self.saved_CR))
         return History(F, CR, jnp.int32(0))
 
     def save_population(self, rng: Rng, population: Points) -> Pools:
@@ -107,9 +101,7 @@ class Pools(NamedTuple):
         """Keep the archive, and mark where the population was."""
         members, row = population.mask[:, None], self.visits % _INTERVALS
         mean, deviation = jnp.mean(population.x, 0, where=members), jnp.std(population.x, 0, where=members)
-        start, end = (
-            jnp.clip(edge, box.start_lower, box.start_upper) for edge in (mean - deviation, mean + deviation)
-        )
+        start, end = (jnp.clip(edge, box.start_lower, box.start_upper) for edge in (mean - deviation, mean + deviation))
         return self._replace(
             retired=self.retired.add(archive),
             visited_starts=self.visited_starts.at[row].set(start),

@@ -49,9 +49,7 @@ def de(
     if hasattr(mutation, "exclude_best"):
         mutation = mutation.replace(exclude_best=exclude_best)
     control = ops.Constant(F=F, CR=CR, jitter=jitter, dither_each=dither_each)
-    return Recipe(
-        **{"pop_size": pop_size, "mutation": mutation, "control": control, "crossover": crossover} | options
-    )
+    return Recipe(**{"pop_size": pop_size, "mutation": mutation, "control": control, "crossover": crossover} | options)
 
 
 def trigonometric_de(*, probability: ArrayLike = 0.05, **options: Any) -> Recipe:

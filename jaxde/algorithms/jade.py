@@ -22,9 +22,7 @@ def pbest_mutation(strategy: str, p: ArrayLike, vary_p: bool = False) -> ops.Mut
     return _checks.look_up("strategy", strategy, _STRATEGIES)(p=p, vary_p=vary_p)
 
 
-def jade(
-    *, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to-pbest/1", **options: Any
-) -> Recipe:
+def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:
     """JADE (Zhang and Sanderson 2009): v = x_i + F(x_pbest − x_i) + F(x_r1 − x_r2) under `operators.RunningMeans`.
 
     Defaults: NP = 100, an archive of NP beaten parents for x_r2 (`archive=False` drops it), midpoint repair,
@@ -51,6 +49,5 @@ def agde(*, p: ArrayLike = 0.1, **options: Any) -> Recipe:
     for the next; here a generation is synchronous.
     """
     return Recipe(
-        **{"pop_size": 50, "mutation": ops.RankBands(p=p), "control": ops.TwoRanges(), "repair": "redraw"}
-        | options
+        **{"pop_size": 50, "mutation": ops.RankBands(p=p), "control": ops.TwoRanges(), "repair": "redraw"} | options
     )

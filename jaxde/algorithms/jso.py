@@ -43,9 +43,7 @@ class WeightedPBest(ops.Mutation):
         [rank] = gen.draw([elite], avoid=[jnp.where(t < 0.5, gen.ranks, gen.rows)])
         r1, r2 = gen.donors(2, archive=True)
         Fw = F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2))
-        return ops.add_differences(
-            ops.toward(gen.x, gen[gen.at_rank(rank)], Fw), F, gen[r1], gen.pooled(r2).x
-        )
+        return ops.add_differences(ops.toward(gen.x, gen[gen.at_rank(rank)], Fw), F, gen[r1], gen.pooled(r2).x)
 
 
 def jso(**options: Any) -> Recipe:

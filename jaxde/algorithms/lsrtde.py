@@ -96,9 +96,7 @@ class LSRTDE(Algorithm):
     def init(self, gen: Generation) -> tuple[Points, Any]:
         population = gen.population.sorted().first(gen.rows)
         rate, share = (jnp.asarray(value, gen.x.dtype) for value in (0.5, 0.7))
-        return population, Memory(
-            population, gen.index, jnp.int32(0), rate, History.filled(gen, SLOTS, 1, 1), share
-        )
+        return population, Memory(population, gen.index, jnp.int32(0), rate, History.filled(gen, SLOTS, 1, 1), share)
 
     def ranked_donor(self, gen: Generation, memory: Memory, weights: Any, avoid: Array) -> Array:
         """A slot of the population, drawn by the rank of its member."""
@@ -114,9 +112,7 @@ class LSRTDE(Algorithm):
         if self.mutation is not None:
             mutants = self.mutation(gen.replace(final_size=self.final_size), F[:, None])
         else:
-            [p] = gen.draw(
-                [jnp.maximum(2, (0.7 * size * jnp.exp(-7 * rate)).astype(jnp.int32))], avoid=[targets]
-            )
+            [p] = gen.draw([jnp.maximum(2, (0.7 * size * jnp.exp(-7 * rate)).astype(jnp.int32))], avoid=[targets])
             r1 = self.ranked_donor(gen, memory, ops.ExponentialRanks(3 / size), avoid=p)
             [r2] = gen.donors(1, avoid=[p, r1])
             guided = ops.toward(gen[targets], memory.top[p].x, F[:, None])
@@ -138,9 +134,7 @@ class LSRTDE(Algorithm):
     def learn(self, memory: Memory, notes: Notes, outcome: Outcome) -> Memory:
         """Adapt to a generation's successes."""
         CR = (memory.history.current().CR + mean_of_successes(notes.realised_CR, outcome)) / 2
-        return memory._replace(
-            history=memory.history.write(mean_of_successes(notes.F, outcome), CR, outcome.accepted)
-        )
+        return memory._replace(history=memory.history.write(mean_of_successes(notes.F, outcome), CR, outcome.accepted))
 
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Notes) -> tuple[Points, Any]:
         outcome = accept_in_turn(gen.population, trials, notes.targets, memory.ring)

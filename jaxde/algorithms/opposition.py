@@ -53,6 +53,4 @@ def ode(*, F: ArrayLike = 0.5, CR: ArrayLike = 0.9, **options: Any) -> Oppositio
     best NP of members and opposites survive. A jump counts as a generation. NP = 100; the defaults come from
     secondary sources.
     """
-    return Opposition(
-        **{"pop_size": 100, "mutation": ops.Rand(), "control": ops.Constant(F=F, CR=CR)} | options
-    )
+    return Opposition(**{"pop_size": 100, "mutation": ops.Rand(), "control": ops.Constant(F=F, CR=CR)} | options)

@@ -65,21 +65,15 @@ class Polish(Algorithm):
         reach = info.eps ** (1 / 3) * jnp.minimum(widths, jnp.maximum(jnp.abs(x), 1e-3 * widths))
         probes = jnp.concatenate([jnp.diag(reach), -jnp.diag(reach)])
 
-        free = ~(
-            ((x <= gen.box.lower) & (memory.gradient > 0)) | ((x >= gen.box.upper) & (memory.gradient < 0))
-        )
+        free = ~(((x <= gen.box.lower) & (memory.gradient > 0)) | ((x >= gen.box.upper) & (memory.gradient < 0)))
         gradient = jnp.where(free, memory.gradient, 0)
         scale = 0.01 * 1e-4 ** jnp.maximum(memory.failures - 1, 0).astype(x.dtype)
         steepest = scale * gradient / jnp.maximum(jnp.abs(gradient).max(), info.tiny)
-        direction = jnp.where(
-            memory.inverse_hessian.any(), free * matmul(memory.inverse_hessian, gradient), steepest
-        )
+        direction = jnp.where(memory.inverse_hessian.any(), free * matmul(memory.inverse_hessian, gradient), steepest)
         line = -_STEP_LENGTHS.astype(x.dtype)[:, None] * (direction * widths)
 
         rows = max(len(probes), len(line))
-        steps = choose(
-            memory.probing, *(jnp.pad(part, ((0, rows - len(part)), (0, 0))) for part in (probes, line))
-        )
+        steps = choose(memory.probing, *(jnp.pad(part, ((0, rows - len(part)), (0, 0))) for part in (probes, line)))
         return x + jnp.where(jnp.isfinite(steps), steps, 0), ()
 
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Any) -> tuple[Points, Any]:
@@ -108,9 +102,7 @@ class Polish(Algorithm):
 def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
     """The updated inverse Hessian; all zeros stands for none yet. Without positive curvature it stays."""
     curvature = matmul(step, change)
-    start = jnp.where(
-        inverse.any(), inverse, curvature / matmul(change, change) * jnp.eye(len(step), dtype=step.dtype)
-    )
+    start = jnp.where(inverse.any(), inverse, curvature / matmul(change, change) * jnp.eye(len(step), dtype=step.dtype))
     pulled = matmul(start, change)
     correction = (
         (1 + matmul(change, pulled) / curvature) * jnp.outer(step, step)

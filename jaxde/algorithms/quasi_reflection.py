@@ -20,9 +20,7 @@ from jaxde.algorithms.shade import shade
 
 def rede(*, rank_r0: bool = True, **options: Any) -> Recipe:
     """ReDE: `de` with quasi-reflection of four random members; NP = 100. The paper gives no F or CR."""
-    return de(
-        **{"pop_size": 100, "mutation": ops.QuasiReflection(rank_r0=rank_r0), "repair": "redraw"} | options
-    )
+    return de(**{"pop_size": 100, "mutation": ops.QuasiReflection(rank_r0=rank_r0), "repair": "redraw"} | options)
 
 
 def rejde(*, rank_r0: bool = True, **options: Any) -> Recipe:
@@ -42,7 +40,5 @@ def reshade(*, p: ArrayLike = 0.2, with_target: bool = False, rank_r0: bool = Tr
     That is ReSHADE1. ReSHADE2 and 4 have `with_target`; ReSHADE3 and 4 have `archive=True`, which enters
     through r0 (the paper does not say where).
     """
-    mutation = ops.QuasiReflection(
-        p=p, vary_p=True, with_pbest=True, with_target=with_target, rank_r0=rank_r0
-    )
+    mutation = ops.QuasiReflection(p=p, vary_p=True, with_pbest=True, with_target=with_target, rank_r0=rank_r0)
     return shade(**{"mutation": mutation, "archive": False, "repair": "redraw"} | options)

@@ -37,15 +37,11 @@ class RDEx(LSRTDE):
 
     def plan(self, gen: Generation, memory: Memory, targets: Array) -> Plan:
         ordered = gen.rng.bernoulli(gen.rows, memory.ordered_share) & (gen.progress >= 0.7)
-        return where_rows(
-            ordered, self.ordered_plan(gen, memory, targets), super().plan(gen, memory, targets)
-        )
+        return where_rows(ordered, self.ordered_plan(gen, memory, targets), super().plan(gen, memory, targets))
 
     def inherited(self, gen: Generation, parents: Array) -> Array:
         scale = 0.0005 * (gen.box.start_upper - gen.box.start_lower)
-        return jnp.where(
-            gen.rng.bernoulli((gen.rows, 1), 0.4), gen.rng.cauchy(parents.shape, parents, scale), parents
-        )
+        return jnp.where(gen.rng.bernoulli((gen.rows, 1), 0.4), gen.rng.cauchy(parents.shape, parents, scale), parents)
 
     def learn(self, memory: Memory, notes: Notes, outcome: Outcome) -> Memory:
         weights = ops.gain_weights(outcome.gain)

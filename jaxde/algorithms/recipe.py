@@ -40,11 +40,7 @@ class Archive(Module):
 
     def capacity(self, size: Any) -> Any:
         """How many points it holds beside a population of this size."""
-        return (
-            max(1, math.floor(self.rate * size + 0.5))
-            if isinstance(size, int)
-            else round_to_int(self.rate * size)
-        )
+        return max(1, math.floor(self.rate * size + 0.5)) if isinstance(size, int) else round_to_int(self.rate * size)
 
 
 class Memory(NamedTuple):
@@ -78,17 +74,13 @@ class Recipe(Algorithm):
 
     def __post_init__(self) -> None:
         mutation: Mutation | Callable = _checks.function_or_name("mutation", self.mutation, STRATEGIES)
-        vars(self)["mutation"] = (
-            mutation if isinstance(mutation, Mutation) else FunctionMutation(function=mutation)
-        )
+        vars(self)["mutation"] = mutation if isinstance(mutation, Mutation) else FunctionMutation(function=mutation)
         if not isinstance(self.archive, Archive):
             vars(self)["archive"] = (
                 Archive(rate=1.0 if self.archive is True else self.archive) if self.archive else None
             )
         if not isinstance(self.control, Control):
-            raise TypeError(
-                f"control={self.control!r} is not a Control; use a part such as operators.Constant()"
-            )
+            raise TypeError(f"control={self.control!r} is not a Control; use a part such as operators.Constant()")
         if not isinstance(self.eigenvector, Eigenvector | None):
             raise TypeError(f"eigenvector={self.eigenvector!r} must be operators.Eigenvector(...) or None")
         vars(self)["crossover"] = self.crossover or "none"

@@ -54,9 +54,7 @@ class SaDE(Algorithm):
     frozen_best: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        vars(self)["learning_period"] = _checks.whole_number(
-            "learning_period", self.learning_period, 1, 10_000
-        )
+        vars(self)["learning_period"] = _checks.whole_number("learning_period", self.learning_period, 1, 10_000)
         _checks.flags(frozen_best=self.frozen_best)
         super().__post_init__()
 
@@ -112,9 +110,7 @@ class SaDE(Algorithm):
         # What the original does at the start of the next generation: take medians, then drop the oldest.
         bins = jnp.where(won, jnp.minimum(CR * _BINS, _BINS - 1).astype(jnp.uint8), _BINS)
         histogram = memory.histogram.at[each[:, None], bins].add(1, mode="drop")
-        leaving = memory.leaving.at[each, (jnp.maximum(generation + 1, period) + memory.queued) % period].set(
-            bins
-        )
+        leaving = memory.leaving.at[each, (jnp.maximum(generation + 1, period) + memory.queued) % period].set(bins)
         queued = memory.queued + jnp.minimum(count(won, axis=1), 1)
         learning = generation + 1 >= period
         medians = jnp.where(queued > 0, histogram_median(histogram, CR.dtype), gen.rng.uniform(_STRATEGIES))

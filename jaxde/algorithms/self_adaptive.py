@@ -23,12 +23,8 @@ def jde(
     Defaults: NP = 100; only a better trial replaces, and repair is reflect, as in J. Zhang's program.
     `unconditional=True` is the "jDE" of Guan, and `random_start=True` that of Li and Gong 2021.
     """
-    control = ops.SelfAdaptive(
-        tau_F=tau_F, tau_CR=tau_CR, unconditional=unconditional, random_start=random_start
-    )
-    return Recipe(
-        **{"pop_size": 100, "mutation": ops.Rand(), "control": control, "accept_ties": False} | options
-    )
+    control = ops.SelfAdaptive(tau_F=tau_F, tau_CR=tau_CR, unconditional=unconditional, random_start=random_start)
+    return Recipe(**{"pop_size": 100, "mutation": ops.Rand(), "control": control, "accept_ties": False} | options)
 
 
 def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Any) -> Recipe:

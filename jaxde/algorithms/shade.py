@@ -13,9 +13,7 @@ from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sizes import eighteen_per_dimension
 
 
-def shade(
-    *, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-pbest/1", **options: Any
-) -> Recipe:
+def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:
     """SHADE (Tanabe and Fukunaga 2013): JADE's mutation under `operators.SuccessHistory` with H = `slots`.
 
     Each target draws its pbest fraction from U(2/NP, `p`). Defaults: NP = 100, an archive of NP, midpoint
@@ -45,9 +43,7 @@ def lshade(
         "control": ops.SuccessHistory(slots=slots, lehmer_CR=True),
         "archive": Archive(rate=archive_rate, store_trials=archive_trials),
     }
-    return Recipe(
-        **{"pop_size": eighteen_per_dimension, "final_size": 4, "repair": "midpoint"} | parts | options
-    )
+    return Recipe(**{"pop_size": eighteen_per_dimension, "final_size": 4, "repair": "midpoint"} | parts | options)
 
 
 def orshade(*, ordering: str = "ord_pbest", p: ArrayLike = 0.2, **options: Any) -> Recipe:

@@ -96,9 +96,7 @@ def _noise(rng: Rng | None, rows: int, strength: float) -> Array | float:
 
 
 def _with_noise(definition: Definition, strength: float) -> Definition:
-    return definition._replace(
-        error=lambda x, rng: definition.error(x) * _noise(rng, len(x), strength), noisy=True
-    )
+    return definition._replace(error=lambda x, rng: definition.error(x) * _noise(rng, len(x), strength), noisy=True)
 
 
 def _basic(number: int, dim: int) -> Definition:
@@ -106,9 +104,7 @@ def _basic(number: int, dim: int) -> Definition:
     o, matrix = data[f"f{number}_shift"][:dim].copy(), data.get(f"f{number}_matrix_d{dim}")
     if number == 5:
         o[: math.ceil(dim / 4)], o[3 * dim // 4 - 1 :] = -100, 100
-        return Definition(
-            lambda x: jnp.abs(matmul(x - o, data["f5_A"][:dim, :dim].T)).max(axis=-1), -100, 100, o
-        )
+        return Definition(lambda x: jnp.abs(matmul(x - o, data["f5_A"][:dim, :dim].T)).max(axis=-1), -100, 100, o)
     if number == 12:
         a, b = (data[name][:dim, :dim].T for name in ("f12_a", "f12_b"))
         return Definition(
@@ -122,14 +118,8 @@ def _basic(number: int, dim: int) -> Definition:
     if number == 8:
         o[: 2 * (dim // 2) : 2] = -32
     kernel, reach = _BASIC[number]
-    definition = Definition(
-        lambda x: kernel(x - o if matrix is None else matmul(x - o, matrix)), -reach, reach, o
-    )
-    return (
-        _with_noise(definition, 0.4)
-        if number == 4
-        else definition._replace(start=(0, 600) if number == 7 else None)
-    )
+    definition = Definition(lambda x: kernel(x - o if matrix is None else matmul(x - o, matrix)), -reach, reach, o)
+    return _with_noise(definition, 0.4) if number == 4 else definition._replace(start=(0, 600) if number == 7 else None)
 
 
 def _composition(number: int, dim: int) -> Definition:

@@ -28,9 +28,7 @@ def _apply(z: Array, *steps: np.ndarray | float | None) -> Array:
     combined = np.eye(z.shape[-1])
     for step in steps:
         if step is not None:
-            combined = (
-                np.diag(step ** np.linspace(0, 0.5, len(combined))) if np.isscalar(step) else step
-            ) @ combined
+            combined = (np.diag(step ** np.linspace(0, 0.5, len(combined))) if np.isscalar(step) else step) @ combined
     return matmul(z, combined.T) if any(np.ndim(step) == 2 for step in steps) else z * np.diag(combined)
 
 
@@ -39,9 +37,7 @@ def _osz(v: Array) -> Array:
 
     def oscillate(end: Array) -> Array:
         log = jnp.log(jnp.maximum(jnp.abs(end), jnp.finfo(v.dtype).tiny))
-        return end * jnp.exp(
-            0.049 * (sin(jnp.where(end > 0, 10, 5.5) * log) + sin(jnp.where(end > 0, 7.9, 3.1) * log))
-        )
+        return end * jnp.exp(0.049 * (sin(jnp.where(end > 0, 10, 5.5) * log) + sin(jnp.where(end > 0, 7.9, 3.1) * log)))
 
     first, last = coordinatewise(oscillate, jnp.stack([v[:, 0], v[:, -1]]))[..., None]
     place = np.arange(v.shape[-1])
@@ -58,9 +54,7 @@ def _asy(v: Array, beta: float, stale: Array) -> Array:
     return coordinatewise(entry, v, np.linspace(0, beta, v.shape[-1]), stale)
 
 
-def _skewed(
-    kernel: k.Kernel, scale: float = 1.0, alpha: float | None = 10.0
-) -> Callable[[Array, _Frame], Array]:
+def _skewed(kernel: k.Kernel, scale: float = 1.0, alpha: float | None = 10.0) -> Callable[[Array, _Frame], Array]:
     def base(x: Array, frame: _Frame) -> Array:
         u = scale * (x - frame.o)
         return kernel(_apply(_asy(_apply(u, frame.P), 0.5, u), alpha, frame.Q))
@@ -179,9 +173,7 @@ _COMPOSITIONS: dict[int, tuple[tuple, tuple[float, ...], tuple[float, ...]]] = {
 def _define(number: int, dim: int) -> Definition:
     data = packed("cec2013")
     centres, matrices = data["shifts"][: 5 * dim].reshape(5, dim), data[f"matrices_d{dim}"]
-    frames = [
-        _Frame(o) if number in _UNROTATED else _Frame(o, *matrices[j : j + 2]) for j, o in enumerate(centres)
-    ]
+    frames = [_Frame(o) if number in _UNROTATED else _Frame(o, *matrices[j : j + 2]) for j, o in enumerate(centres)]
 
     def error(x: Array) -> Array:
         if number not in _COMPOSITIONS:

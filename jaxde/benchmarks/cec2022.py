@@ -38,9 +38,7 @@ _FORMS: list[Form] = [
         (1, 1e-6, 1e-26, 1e-6, 1e-6),
         (0, 200, 300, 100, 400),
     ),
-    composition(
-        [unrotated(schwefel), *each_rotated(rastrigin, hgbat)], (20, 10, 10), (1, 1, 1), (0, 200, 100)
-    ),
+    composition([unrotated(schwefel), *each_rotated(rastrigin, hgbat)], (20, 10, 10), (1, 1, 1), (0, 200, 100)),
     composition(
         each_rotated(schaffer6, schwefel, griewank, rosen, rastrigin),
         (20, 20, 30, 30, 20),
@@ -60,9 +58,7 @@ _NAMES = ["zakharov", "rosenbrock", "schaffer-7", "rastrigin", "levy", "hybrid-1
 
 def _define(number: int, dim: int) -> Definition:
     data = Data.of("cec2022", number, dim)
-    return Definition(
-        lambda x: _FORMS[number - 1](x, data), -100, 100, data.centres[0], bias=_BIASES[number - 1]
-    )
+    return Definition(lambda x: _FORMS[number - 1](x, data), -100, 100, data.centres[0], bias=_BIASES[number - 1])
 
 
 def _checkpoints(dim: int, budget: int) -> list[int]:

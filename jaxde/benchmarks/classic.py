@@ -149,9 +149,7 @@ def cross_in_tray(n: int) -> Definition:
 
 def styblinski_tang(n: int) -> Definition:
     depth = 78.33233140754282
-    return Definition(
-        lambda x: k.total(x**4 - 16 * x * x + 5 * x + depth) / n, -5, 5, -2.903534027771, -depth
-    )
+    return Definition(lambda x: k.total(x**4 - 16 * x * x + 5 * x + depth) / n, -5, 5, -2.903534027771, -depth)
 
 
 def dixon_price(n: int) -> Definition:

@@ -68,9 +68,7 @@ def hybrid(kernels: Sequence[Callable], tenths: Sequence[int]) -> Form:
             # signs from the first entries of the centre.
             block = matmul(x - o, (shuffled[:n] if kernel is k.schaffer7 else shuffled[start : start + n]).T)
             values.append(
-                k.lunacek(*[k.flip(0.1 * block, o[:n])] * 2)
-                if kernel is k.lunacek
-                else _scaled(kernel, block)
+                k.lunacek(*[k.flip(0.1 * block, o[:n])] * 2) if kernel is k.lunacek else _scaled(kernel, block)
             )
             start += n
         return sum(values[1:], values[0])
@@ -86,8 +84,7 @@ def composition(
 ) -> Form:
     def form(x: Array, data: Data) -> Array:
         values = [
-            factors[j] * part(x, Data(*(array[j:] for array in data))) + floors[j]
-            for j, part in enumerate(forms)
+            factors[j] * part(x, Data(*(array[j:] for array in data))) + floors[j] for j, part in enumerate(forms)
         ]
         return k.mix(x, data.centres, sigmas, values)
 

@@ -23,9 +23,7 @@ def total(terms: Array, weights: np.ndarray | None = None) -> Array:
     return matmul(terms, (np.ones(terms.shape[-1]) if weights is None else weights).astype(terms.dtype))
 
 
-def total_of(
-    term: Callable[..., Array], *arrays: Array | np.ndarray, weights: np.ndarray | None = None
-) -> Array:
+def total_of(term: Callable[..., Array], *arrays: Array | np.ndarray, weights: np.ndarray | None = None) -> Array:
     """Row sums of a costly elementwise function."""
     return total(coordinatewise(term, *arrays), weights)
 
@@ -110,9 +108,7 @@ def griewank(z: Array) -> Array:
 
 def ackley(z: Array, half_versine: Kernel = sinpi_squared) -> Array:
     n = z.shape[-1]
-    return -20 * jnp.expm1(-0.2 * jnp.sqrt(sphere(z) / n)) - math.e * jnp.expm1(
-        -2 / n * total_of(half_versine, z)
-    )
+    return -20 * jnp.expm1(-0.2 * jnp.sqrt(sphere(z) / n)) - math.e * jnp.expm1(-2 / n * total_of(half_versine, z))
 
 
 def _weierstrass_wave(z: Array) -> Array:
@@ -168,11 +164,7 @@ def _katsuura_wave(z: Array) -> Array:
 
 def katsuura(z: Array) -> Array:
     n = z.shape[-1]
-    return (
-        10
-        / n**2
-        * jnp.expm1(10 / n**1.2 * total_of(jnp.log, 1 + ordinals(z) * coordinatewise(_katsuura_wave, z)))
-    )
+    return 10 / n**2 * jnp.expm1(10 / n**1.2 * total_of(jnp.log, 1 + ordinals(z) * coordinatewise(_katsuura_wave, z)))
 
 
 def happycat(z: Array) -> Array:
@@ -195,9 +187,7 @@ def lunacek(t: Array, z: Array) -> Array:
     """Two funnels in t, with the ripple of Rastrigin in z."""
     n = t.shape[-1]
     c = 1 - 1 / (2 * math.sqrt(n + 20) - 8.2)
-    return jnp.minimum(sphere(t), n + c * sphere(t + 2.5 + math.sqrt(5.25 / c))) + 20 * total_of(
-        sinpi_squared, z
-    )
+    return jnp.minimum(sphere(t), n + c * sphere(t + 2.5 + math.sqrt(5.25 / c))) + 20 * total_of(sinpi_squared, z)
 
 
 def flip(u: Array, centre: np.ndarray) -> Array:

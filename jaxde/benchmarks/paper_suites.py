@@ -35,9 +35,7 @@ _LI_GONG: dict[str, Maker] = {
     "odd-square": c.odd_square,
     "paviani": c.paviani,
     "sinusoidal": c.sinusoidal,
-    "cosine-mixture": lambda n: Definition(
-        lambda x: k.total(x * x + 0.2 * sinpi_squared(2.5 * x)), -1, 1, 0, -0.1 * n
-    ),
+    "cosine-mixture": lambda n: Definition(lambda x: k.total(x * x + 0.2 * sinpi_squared(2.5 * x)), -1, 1, 0, -0.1 * n),
     "weierstrass": plain(k.weierstrass, 0.5),
     "non-continuous-rastrigin": plain(lambda x: k.rastrigin(k.stepped(x)), 5.12),
     "cross-in-tray": c.cross_in_tray,

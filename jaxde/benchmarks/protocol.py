@@ -89,14 +89,10 @@ class Suite:
             digits = re.fullmatch(r"(?:c?f|rwp)?\s*(\d+)", function.strip().lower())
             if digits is None:
                 names = {name: number for number, name in reversed(list(self.functions.items()))}
-                return _checks.look_up(
-                    f"function of {self.name}", re.sub(r"[\s_]+", "-", function.strip()), names
-                )
+                return _checks.look_up(f"function of {self.name}", re.sub(r"[\s_]+", "-", function.strip()), names)
             function = int(digits[1])
         if _checks.whole_number("function", function, 0) not in self.functions:
-            raise ValueError(
-                f"{self.name} has no function {function}; it has {as_ranges(list(self.functions))}"
-            )
+            raise ValueError(f"{self.name} has no function {function}; it has {as_ranges(list(self.functions))}")
         return int(function)
 
     def checked_dim(self, dim: int | None) -> int:

@@ -21,9 +21,7 @@ def _chebyshev(x: Array) -> Array:
     inside = matmul(x, np.vander(np.arange(-50, 51) / 50, 9).T)
     outside = matmul(x, np.vander([1.2, -1.2], 9).T)
     # The penalty is (1 − p)² below −1 too: that is the problem behind the published table.
-    return k.sphere(jnp.where(jnp.abs(inside) > 1, 1 - inside, 0)) + k.sphere(
-        jnp.maximum(72.66066 - outside, 0)
-    )
+    return k.sphere(jnp.where(jnp.abs(inside) > 1, 1 - inside, 0)) + k.sphere(jnp.maximum(72.66066 - outside, 0))
 
 
 def anomaly(x: Any) -> Any:

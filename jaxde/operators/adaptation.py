@@ -88,9 +88,7 @@ class History(NamedTuple):
     def write(self, F: Array, CR: Array, if_any: Array) -> History:
         """Fill the next slot and move on, provided that any entry of `if_any` holds."""
         here = jnp.arange(len(self.F), dtype=jnp.int32) == self.position
-        written = History(
-            jnp.where(here, F, self.F), jnp.where(here, CR, self.CR), (self.position + 1) % len(self.F)
-        )
+        written = History(jnp.where(here, F, self.F), jnp.where(here, CR, self.CR), (self.position + 1) % len(self.F))
         return choose(count(if_any) > 0, written, self)
 
 
@@ -155,8 +153,7 @@ class TwoRanges(Control):
     def update(self, gen: Generation, memory: Array, used: Parameters, outcome: Outcome) -> Array:
         accepted, members = outcome.accepted.astype(gen.x.dtype), gen.population.mask
         low, high = (
-            weighted_mean(accepted, (side & members).astype(gen.x.dtype))
-            for side in (used.notes, ~used.notes)
+            weighted_mean(accepted, (side & members).astype(gen.x.dtype)) for side in (used.notes, ~used.notes)
         )
         share = jnp.where(low + high > 0, low / (low + high), 0.5)
         return memory + (share - memory) / jnp.asarray(gen.nit + 1, gen.x.dtype)

@@ -20,9 +20,7 @@ def empty_archive(like: Points, rows: int) -> Points:
 def write_rows(store: Points, slots: Array, newcomers: Points, wanted: Array) -> Points:
     """Put each wanted newcomer in its slot. On a collision the later one wins, as it would in a loop."""
     numbers = jnp.arange(len(newcomers), dtype=jnp.int32)
-    source = (
-        jnp.full(len(store), -1, jnp.int32).at[jnp.where(wanted, slots, len(store))].max(numbers, mode="drop")
-    )
+    source = jnp.full(len(store), -1, jnp.int32).at[jnp.where(wanted, slots, len(store))].max(numbers, mode="drop")
     return store.where(source >= 0, newcomers[source])
 
 

@@ -112,9 +112,7 @@ class Generation:
         avoid = [self.index] if avoid is None else avoid
         needed, least = count + len(avoid), self.final_size or self.rows
         if self.restrained and least < needed:
-            raise ValueError(
-                f"a population of {least} is too small for {count} donors; use pop_size >= {needed}"
-            )
+            raise ValueError(f"a population of {least} is too small for {count} donors; use pop_size >= {needed}")
         sizes = [self.size] * count
         if archive and self.archive is not None:
             sizes[-1] = self.size + self.archive.size

@@ -106,10 +106,7 @@ class _GuidedByBest(Mutation):
         return self._donor_count + 1 + self.exclude_best
 
     def _donors(self, gen: Generation) -> list[Array]:
-        return [
-            gen[r]
-            for r in gen.donors(self._donor_count, [gen.index, gen.best] if self.exclude_best else None)
-        ]
+        return [gen[r] for r in gen.donors(self._donor_count, [gen.index, gen.best] if self.exclude_best else None)]
 
 
 class Best(_GuidedByBest):

@@ -41,9 +41,7 @@ def _high_word(a: Array, b: Array) -> Array:
 def key_words(key: Any) -> Array:
     """The words of one typed or legacy JAX key."""
     dtype = getattr(key, "dtype", None)
-    words = (
-        jax.random.key_data(key) if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) else key
-    )
+    words = jax.random.key_data(key) if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) else key
     if getattr(words, "dtype", None) != _WORD or words.ndim == 0:
         raise TypeError(f"key={key!r} is not a JAX random key; make one with jax.random.key(0)")
     if words.ndim > 1:
@@ -86,11 +84,7 @@ class Rng:
 
     def _shaped(self, quantile: Callable[[Array], Array], shape: Shape, dtype: Any) -> Array:
         centred = self._centred(shape, dtype)
-        return (
-            coordinatewise(quantile, centred)
-            if centred.ndim > 1 and centred.shape[-1] > 1
-            else quantile(centred)
-        )
+        return coordinatewise(quantile, centred) if centred.ndim > 1 and centred.shape[-1] > 1 else quantile(centred)
 
     def uniform(self, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
         """Uniform between `low` and `high`. With the defaults it is never 0 or 1."""

@@ -139,11 +139,7 @@ class QuasiReflection(PBestMutation):
 
     def __call__(self, gen: Generation, F: Array) -> Array:
         donors = gen.donors(self._donor_count)
-        four = (
-            ([gen.index] if self.with_target else [])
-            + ([self.pbest(gen)] if self.with_pbest else [])
-            + donors
-        )
+        four = ([gen.index] if self.with_target else []) + ([self.pbest(gen)] if self.with_pbest else []) + donors
         best, m1, m2, worst = (gen.population[r] for r in gen.sort_indices(*four))
         fifth = gen.pooled(self.fifth(gen, donors))
         centre = toward(m2.x, m1.x, gen.rng.uniform((gen.rows, 1)))

@@ -104,9 +104,7 @@ class Neighbourhood(Mutation):
         everyone = gen.best, *gen.donors(2)
         mean_F = jnp.mean(jnp.atleast_2d(F), axis=1, keepdims=True)
         weight = jnp.clip(current_to(memory, mean_F, *everyone), 0.05, 0.95)
-        return toward(
-            current_to(gen.x, F, *self.neighbours(gen)), current_to(gen.x, F, *everyone), weight
-        ), weight
+        return toward(current_to(gen.x, F, *self.neighbours(gen)), current_to(gen.x, F, *everyone), weight), weight
 
     def update(self, gen: Generation, memory: Array, notes: Array, outcome: Outcome) -> Array:
         return jnp.where(outcome.accepted[:, None], notes, memory)

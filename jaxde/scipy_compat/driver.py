@@ -64,18 +64,12 @@ def differential_evolution(
         warnings.warn("the 'workers' keyword overrides the 'vectorized' keyword", stacklevel=2)
         vectorized = False
     if callable(strategy) and not (np.array_equal(mutation, (0.5, 1)) and recombination == 0.7):
-        warnings.warn(
-            "a callable strategy makes whole trials; mutation and recombination are not used", stacklevel=2
-        )
+        warnings.warn("a callable strategy makes whole trials; mutation and recombination are not used", stacklevel=2)
     if rng is not None and seed is not None:
         raise TypeError("rng and seed are two names for one argument; give only one")
     generator = _generator(seed if rng is None else rng)
     lower, upper = limits_of(bounds)
-    given = (
-        constraints
-        if hasattr(constraints, "__len__") and not isinstance(constraints, dict)
-        else [constraints]
-    )
+    given = constraints if hasattr(constraints, "__len__") and not isinstance(constraints, dict) else [constraints]
     args = tuple(args) if isinstance(args, tuple | list) else () if args is None else (args,)
     functions = Functions(func, args, [Constraint.of(entry, len(lower)) for entry in given], bool(vectorized))
     integers = np.broadcast_to(np.asarray(False if integrality is None else integrality, bool), lower.shape)
@@ -95,9 +89,7 @@ def differential_evolution(
             host = mapper is not None or not functions.can_be_compiled(size, len(lower))
         excesses = functions.excesses if functions.constraints else None
         options: dict[str, Any] = {"batched": functions.vectorized, "host": host, "map": mapper}
-        problem = Problem(
-            functions.energy, lower, upper, constraints=excesses, integrality=integrality, **options
-        )
+        problem = Problem(functions.energy, lower, upper, constraints=excesses, integrality=integrality, **options)
         algorithm = algorithm_of(strategy, size, mutation, recombination)
         opt = Optimizer(
             algorithm,
@@ -120,19 +112,13 @@ def differential_evolution(
 
         converged = bool(state.status == Status.STOPPED) and not halted
         unfinished = (
-            "callback function requested stop early"
-            if halted
-            else "Maximum number of iterations has been exceeded."
+            "callback function requested stop early" if halted else "Maximum number of iterations has been exceeded."
         )
-        result = _result(
-            state, converged, "Optimization terminated successfully." if converged else unfinished
-        )
+        result = _result(state, converged, "Optimization terminated successfully." if converged else unfinished)
         if polish and not integers.all():
             if disp:
                 print("Polishing solution")
-            polish_result(
-                result, polish, functions, *(np.where(integers, result.x, limit) for limit in (lower, upper))
-            )
+            polish_result(result, polish, functions, *(np.where(integers, result.x, limit) for limit in (lower, upper)))
         if functions.constraints:
             _add_violations(result, functions)
     return result
@@ -205,6 +191,4 @@ def _add_violations(result: Any, functions: Functions) -> None:
         result.constr = [constraint.excess(point).ravel() for constraint in functions.constraints]
     result.maxcv = result.constr_violation = np.concatenate(result.constr).max()
     if not result.maxcv <= 0:
-        result.update(
-            success=False, message=f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
-        )
+        result.update(success=False, message=f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}")

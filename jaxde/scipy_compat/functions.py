@@ -33,9 +33,7 @@ class Constraint:
         elif isinstance(given, optimize.Bounds):
             function = np.eye(dim)
         else:
-            raise TypeError(
-                f"constraints holds {given!r}; use NonlinearConstraint, LinearConstraint or Bounds"
-            )
+            raise TypeError(f"constraints holds {given!r}; use NonlinearConstraint, LinearConstraint or Bounds")
         if not callable(function) and function.shape[1] != dim:
             raise ValueError(f"a LinearConstraint has {function.shape[1]} columns; bounds has {dim} entries")
         return cls(function, np.asarray(given.lb, float), np.asarray(given.ub, float))
@@ -62,9 +60,7 @@ class Functions:
 
     def excesses(self, x: Any) -> Any:
         with np.errstate(invalid="ignore"):
-            return namespace(x).concatenate(
-                [constraint.excess(x.T) for constraint in self.constraints], axis=-1
-            )
+            return namespace(x).concatenate([constraint.excess(x.T) for constraint in self.constraints], axis=-1)
 
     def value(self, x: Any) -> Any:
         return objective_values(self.func(x.T, *self.args), x.shape[:-1], namespace(x), "func")
@@ -99,8 +95,6 @@ class Functions:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 functions = [self.value, self.excesses] if self.constraints else [self.value]
-                return all(
-                    (first := traced(function)) and first == traced(function) for function in functions
-                )
+                return all((first := traced(function)) and first == traced(function) for function in functions)
         except Exception:  # a real fault will show itself again, as itself, on the host
             return False

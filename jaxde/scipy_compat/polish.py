@@ -9,9 +9,7 @@ import numpy as np
 from jaxde.scipy_compat.functions import Functions
 
 
-def polish_result(
-    result: Any, method: Any, functions: Functions, lower: np.ndarray, upper: np.ndarray
-) -> None:
+def polish_result(result: Any, method: Any, functions: Functions, lower: np.ndarray, upper: np.ndarray) -> None:
     """Improve `result` in place, if a local search can. The user's functions see no point outside the box."""
     from scipy import optimize
 
@@ -39,9 +37,7 @@ def polish_result(
     if not isinstance(local, optimize.OptimizeResult):
         raise ValueError(f"polish returned {local!r}; it must return an OptimizeResult")
     # A local search ends on an active constraint, often just outside it: back off towards the start.
-    backed_off = [
-        inside(local.x + fraction * (result.x - local.x)) for fraction in (0, *10.0 ** np.arange(-12, 0))
-    ]
+    backed_off = [inside(local.x + fraction * (result.x - local.x)) for fraction in (0, *10.0 ** np.arange(-12, 0))]
     x = next((x for x in backed_off if violation(x) == 0), backed_off[0])
     value = float(local.fun) if np.array_equal(x, local.x) else counted(x)
     if np.isfinite(value) and (violation(x), value) < (violation(result.x), result.fun):

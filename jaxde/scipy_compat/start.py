@@ -36,9 +36,7 @@ class GivenTrials(Mutation):
 def algorithm_of(strategy: Any, size: int, mutation: Any, recombination: float) -> Recipe:
     if callable(strategy):
         # A final size keeps the members sorted, and SciPy's strategies expect the best one first.
-        return Recipe(
-            pop_size=size, final_size=size, mutation=GivenTrials(), crossover="none", repair="redraw"
-        )
+        return Recipe(pop_size=size, final_size=size, mutation=GivenTrials(), crossover="none", repair="redraw")
     F = tuple(sorted(map(float, mutation))) if np.ndim(mutation) else mutation
     for value in np.ravel(mutation):
         _checks.number("mutation", value, 0, 2)
@@ -50,17 +48,13 @@ def algorithm_of(strategy: Any, size: int, mutation: Any, recombination: float) 
 def limits_of(bounds: Any) -> tuple[np.ndarray, np.ndarray]:
     from scipy.optimize import Bounds
 
-    given = (
-        np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)) if isinstance(bounds, Bounds) else bounds
-    )
+    given = np.column_stack(np.broadcast_arrays(bounds.lb, bounds.ub)) if isinstance(bounds, Bounds) else bounds
     try:
         pairs = np.array(given, float)
     except (TypeError, ValueError):
         pairs = np.empty(0)
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not np.isfinite(pairs).all():
-        raise ValueError(
-            f"bounds={bounds!r} must be a Bounds, or a finite (min, max) pair for each coordinate"
-        )
+        raise ValueError(f"bounds={bounds!r} must be a Bounds, or a finite (min, max) pair for each coordinate")
     return pairs[:, 0], pairs[:, 1]
 
 
@@ -84,8 +78,7 @@ def first_population(
     sampler = _checks.look_up("init", init, samplers)
     size = max(
         5,
-        _checks.whole_number("popsize", popsize, 1, 10**8 // dim**2 + 15)
-        * max(1, int((lower < upper).sum())),
+        _checks.whole_number("popsize", popsize, 1, 10**8 // dim**2 + 15) * max(1, int((lower < upper).sum())),
     )
     if sampler is qmc.Sobol:
         size = 1 << (size - 1).bit_length()

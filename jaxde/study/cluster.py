@@ -24,9 +24,7 @@ def compute_on_cluster(
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except OSError as error:
-        raise ValueError(
-            f"no Dask scheduler answers at {scheduler} ({error}); is `dask scheduler` running?"
-        ) from None
+        raise ValueError(f"no Dask scheduler answers at {scheduler} ({error}); is `dask scheduler` running?") from None
     with client:
         for file in set(filter(None, map(specs.user_module, [study.source, *study.specs.values()]))):
             # A package has to be installed on the workers; a lone file can be sent.

@@ -28,9 +28,7 @@ _EVALUATIONS_PER_TASK = 500_000
 
 def environment() -> dict[str, str]:
     devices = jax.local_devices()
-    versions = {
-        name: importlib.metadata.version(name) for name in ("jaxde", "jax", "jaxlib", "numpy", "scipy")
-    }
+    versions = {name: importlib.metadata.version(name) for name in ("jaxde", "jax", "jaxlib", "numpy", "scipy")}
     hardware = f"{len(devices)} × {devices[0].device_kind} ({platform.machine()}, {batch.core_count()} cores)"
     return versions | {"python": platform.python_version(), "device": hardware}
 

@@ -38,19 +38,12 @@ class Plot(NamedTuple):
 
 def _styles(labels: list[str]) -> dict[str, dict[str, Any]]:
     """A colour per algorithm; an unrestrained form has its twin's, dashed."""
-    twins = {
-        label: label[2:] if label[:2].upper() == "U-" and label[2:] in labels else label for label in labels
-    }
+    twins = {label: label[2:] if label[:2].upper() == "U-" and label[2:] in labels else label for label in labels}
     hosts = list(dict.fromkeys(twins.values()))
     colours = (
-        mpl.colormaps["tab10"](range(10))
-        if len(hosts) <= 10
-        else mpl.colormaps["turbo"](np.linspace(0, 1, len(hosts)))
+        mpl.colormaps["tab10"](range(10)) if len(hosts) <= 10 else mpl.colormaps["turbo"](np.linspace(0, 1, len(hosts)))
     )
-    return {
-        x: {"color": colours[hosts.index(twins[x])], "linestyle": "-" if twins[x] == x else "--"}
-        for x in labels
-    }
+    return {x: {"color": colours[hosts.index(twins[x])], "linestyle": "-" if twins[x] == x else "--"} for x in labels}
 
 
 def _panels(results: Results, dim: int, labels: list[str]) -> tuple[Figure, dict[int, Any]]:
@@ -90,9 +83,7 @@ def _log_scale(axes: Any, samples: list[np.ndarray], zero: float | None) -> floa
 
 def convergence(results: Results, dim: int, mean: bool) -> Plot | None:
     labels = [
-        x
-        for x in results.started(dim)
-        if any(Place(x, f, dim) in results.curves for f in results.functions(dim))
+        x for x in results.started(dim) if any(Place(x, f, dim) in results.curves for f in results.functions(dim))
     ]
     if not labels:
         return None
@@ -195,9 +186,7 @@ def heat_map(results: Results, dim: int) -> Plot | None:
         text = f"{value:.1f}"
         if pairs:
             marks = (
-                [test.mark for test in tables.verdicts(results, dim, pairs[F, CR]).values()]
-                if (F, CR) in pairs
-                else []
+                [test.mark for test in tables.verdicts(results, dim, pairs[F, CR]).values()] if (F, CR) in pairs else []
             )
             value, text = marks.count("+") - marks.count("-"), tables.tally(marks)
         values[Fs.index(F), CRs.index(CR)] = value

@@ -34,9 +34,7 @@ def _records(text: str, separator: str, path: Path, skipped: int = 0) -> Iterato
         for record in reader:
             yield skipped + reader.line_num, [_clean(cell) for cell in record]
     except csv.Error as error:
-        raise ValueError(
-            f"{path}, line {skipped + reader.line_num}: {error}; is a quotation mark left open?"
-        ) from None
+        raise ValueError(f"{path}, line {skipped + reader.line_num}: {error}; is a quotation mark left open?") from None
 
 
 def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
@@ -51,9 +49,7 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
                     raise ValueError(f"{path}, line {number}: two columns are called {twice!r}; keep one")
                 if not missing:
                     return number, separator, names
-                nearest = max(
-                    nearest, (len(set(names) & set(COLUMNS)), number, missing), key=lambda entry: entry[0]
-                )
+                nearest = max(nearest, (len(set(names) & set(COLUMNS)), number, missing), key=lambda entry: entry[0])
     raise ValueError(
         f"{path}, line {nearest[1]}: no column is called {' or '.join(nearest[2])}; the header should be {','.join(COLUMNS)}"
     )
@@ -106,9 +102,7 @@ def _error(cell: str, decimal: str) -> float:
         return float(re.sub(r"(?<=\d)d(?=[+-]?\d)", "e", text.replace(",", ".")))
     except ValueError:
         raise ValueError(
-            f"the error {cell!r} is not a number"
-            if cell
-            else "the error is empty; fill it in or delete the row"
+            f"the error {cell!r} is not a number" if cell else "the error is empty; fill it in or delete the row"
         ) from None
 
 
@@ -133,9 +127,7 @@ def read_results(
     spellings: dict[str, str] = {}
     for number, row in rows:
         try:
-            if re.sub(r"[\W_]", "", (row.get("suite") or suite).lower()) != re.sub(
-                r"[\W_]", "", suite.lower()
-            ):
+            if re.sub(r"[\W_]", "", (row.get("suite") or suite).lower()) != re.sub(r"[\W_]", "", suite.lower()):
                 raise ValueError(f"the suite is {row['suite']!r}, and the study's is {suite}")
             if not row["algorithm"]:
                 raise ValueError("the algorithm is empty; every row must name it")
@@ -160,10 +152,6 @@ def read_results(
         except ValueError as cause:
             raise ValueError(f"{path}, line {number}: {cause}") from None
         if protocol and error < -1e-6:
-            raise ValueError(
-                f"{path}, line {number}: the error {row['error']} is negative; give f − f*, not f"
-            )
-        errors[place].append(
-            0.0 if protocol and protocol.zero_below and error <= protocol.zero_below else error
-        )
+            raise ValueError(f"{path}, line {number}: the error {row['error']} is negative; give f − f*, not f")
+        errors[place].append(0.0 if protocol and protocol.zero_below and error <= protocol.zero_below else error)
     return {place: np.array(values) for place, values in errors.items()}

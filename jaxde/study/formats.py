@@ -10,9 +10,7 @@ from jaxde.study.text import csv_text
 
 _LATEX = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
-    **{
-        character: f"{{{character}}}" for character in "[]*"
-    },  # or a row break would read them as its arguments
+    **{character: f"{{{character}}}" for character in "[]*"},  # or a row break would read them as its arguments
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -55,10 +53,7 @@ def as_markdown(table: Table) -> str:
         return "| " + " | ".join(re.sub(r"([\\`*_\[\]<>|&$~])", r"\\\1", cell) for cell in row) + " |"
 
     rule = "|" + "---|" * len(table.header)
-    return (
-        "\n".join([f"**{table.title}.** {table.note}", "", line(table.header), rule, *map(line, table.rows)])
-        + "\n"
-    )
+    return "\n".join([f"**{table.title}.** {table.note}", "", line(table.header), rule, *map(line, table.rows)]) + "\n"
 
 
 def latex_text(text: str) -> str:
@@ -69,9 +64,7 @@ def as_latex(table: Table) -> str:
     """Bare `tabular` environments, to be put in a float of the paper's own."""
     lines = [f"% {table.title}. {table.note}", r"% Needs \usepackage{booktabs}."]
     for group in _column_groups(table, _LATEX_WIDTH):
-        header, *rows = (
-            " & ".join(latex_text(row[j]) for j in group) + r" \\" for row in (table.header, *table.rows)
-        )
+        header, *rows = (" & ".join(latex_text(row[j]) for j in group) + r" \\" for row in (table.header, *table.rows))
         lines += [
             rf"\begin{{tabular}}{{{'l' * len(group)}}}",
             r"\toprule",

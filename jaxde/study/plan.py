@@ -51,9 +51,7 @@ class Cell:
     def keys(self) -> np.ndarray:
         """The words of each run's key. They depend on nothing but the seed, the cell and the run's number."""
         names = (json.dumps([self.seed, self.suite, *self.place, run]) for run in range(1, self.runs + 1))
-        return np.array(
-            [np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4") for name in names], np.uint32
-        )
+        return np.array([np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4") for name in names], np.uint32)
 
     def optimizer(self) -> Optimizer:
         problem = problems.problem_of(self.source, self.place.function, self.place.dim, self.family)
@@ -125,9 +123,7 @@ class Study:
         self.title, self.published = str(title), published
         if published is not None:
             _checks.look_up("published study", published, dict.fromkeys(paper_names()))
-        self.compare = [
-            self._pair(pair) for pair in (compare if isinstance(compare, list | tuple) else [compare])
-        ]
+        self.compare = [self._pair(pair) for pair in (compare if isinstance(compare, list | tuple) else [compare])]
 
     def _pair(self, pair: Any) -> list[str]:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
@@ -147,13 +143,9 @@ class Study:
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"{path} is not valid TOML: {error}") from None
         known = {name: name for name in inspect.signature(cls).parameters}
-        arguments = {
-            _checks.look_up(f"key in {path}", name, known): value for name, value in table.items()
-        } | overrides
+        arguments = {_checks.look_up(f"key in {path}", name, known): value for name, value in table.items()} | overrides
         for name in {"algorithms", "suite"} - set(arguments):
-            raise ValueError(
-                f'{path} has no {name}; it needs algorithms = ["JADE", ...] and suite = "cec2013"'
-            )
+            raise ValueError(f'{path} has no {name}; it needs algorithms = ["JADE", ...] and suite = "cec2013"')
         return cls(**arguments)
 
     @classmethod

@@ -27,9 +27,7 @@ def _own_problem(source: Source, dim: int | None) -> Problem:
             raise ValueError(f"{source} takes a dimension; give one with --dim")
         found = found(dim) if dim is not None and accepts(found, 1) else found()
     if not isinstance(found, Problem) or found.objective is None:
-        raise TypeError(
-            f"{source} gives {found!r}; it must be a jaxde.Problem with an objective, or return one"
-        )
+        raise TypeError(f"{source} gives {found!r}; it must be a jaxde.Problem with an objective, or return one")
     if dim not in (None, found.dim):
         raise ValueError(f"dim={dim}, but {source} has {found.dim} dimensions; leave dim out")
     return found
@@ -44,9 +42,7 @@ def suite_of(source: Source, dim: int | None) -> Suite:
     if not is_own(source):
         return benchmarks.suite(source)  # type: ignore[arg-type]
     name, size = source.strip() if isinstance(source, str) else "problem", _own_problem(source, dim).dim
-    return Suite(
-        name, {1: name.rpartition(":")[2]}, None, range(1, 2**31), size, 25, lambda dim: 10_000 * dim
-    )
+    return Suite(name, {1: name.rpartition(":")[2]}, None, range(1, 2**31), size, 25, lambda dim: 10_000 * dim)
 
 
 def fingerprint(source: Source, dim: int) -> str | None:
@@ -54,9 +50,7 @@ def fingerprint(source: Source, dim: int) -> str | None:
     if not is_own(source):
         return None
     problem = _own_problem(source, dim)
-    functions = [
-        call.parts()[0] for call in (problem.objective, problem.inequalities, problem.equalities) if call
-    ]
+    functions = [call.parts()[0] for call in (problem.objective, problem.inequalities, problem.equalities) if call]
     numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(problem))
     return f"{settings(functions)['']}, numbers {hashlib.sha256(numbers).hexdigest()[:8]}"
 

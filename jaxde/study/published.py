@@ -56,7 +56,4 @@ def published_cells(results: Results) -> dict[Place, Figure]:
 def published_pairs(results: Results) -> dict[tuple[str, str], str]:
     """The published signed-rank tests, as text, by (algorithm, baseline)."""
     rows = _rows(results, "-pairs.csv")
-    return {
-        (row["algorithm"], row["baseline"]): f"{row['r_plus']} / {row['r_minus']} / {row['p']}"
-        for row in rows
-    }
+    return {(row["algorithm"], row["baseline"]): f"{row['r_plus']} / {row['r_minus']} / {row['p']}" for row in rows}

@@ -37,13 +37,9 @@ class Results:
         opened = Folder.open(Path(folder))
         finished = opened.finished()
         curves = {place: (runs.checkpoints, runs.curves) for place, runs in finished.items()}
-        return cls(
-            {place: runs.errors for place, runs in finished.items()}, curves, opened.places, opened.manifest
-        )
+        return cls({place: runs.errors for place, runs in finished.items()}, curves, opened.places, opened.manifest)
 
-    def with_csv(
-        self, path: str | PathLike, *, encoding: str | None = None, decimal: str | None = None
-    ) -> Results:
+    def with_csv(self, path: str | PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Results:
         """These results and another program's, from a file with the columns of results.csv.
 
         An algorithm whose name is taken gets the file's name after it. `encoding` and `decimal` are needed
@@ -80,9 +76,7 @@ class Results:
 
     def finished_by_all(self, dim: int, labels: Sequence[str]) -> list[int]:
         """The functions at a dimension that all of these algorithms have finished."""
-        return [
-            f for f in self.functions(dim) if all(Place(label, f, dim) in self.errors for label in labels)
-        ]
+        return [f for f in self.functions(dim) if all(Place(label, f, dim) in self.errors for label in labels)]
 
     @property
     def pairs(self) -> list[tuple[str, str]]:

@@ -25,9 +25,7 @@ _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}, {remaining} left]"
 _ANY_MACHINE = 2**42
 
 
-def run_study(
-    study: Study, out: str | PathLike, *, scheduler: str | None = None, progress: bool = True
-) -> Results:
+def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None, progress: bool = True) -> Results:
     """Compute the cells that the folder `out` lacks, in float64, here or on the Dask cluster at `scheduler`.
 
     Each cell is stored as it finishes, so after an interruption the same call goes on where it stopped.
@@ -64,9 +62,7 @@ def run_study(
             with bar, contextlib.closing(source):
                 for number, (cell, runs, environment) in enumerate(source if pending else (), 1):
                     if study.suite.zero_below is not None:
-                        runs = runs._replace(
-                            errors=np.where(runs.errors <= study.suite.zero_below, 0.0, runs.errors)
-                        )
+                        runs = runs._replace(errors=np.where(runs.errors <= study.suite.zero_below, 0.0, runs.errors))
                     folder.save(cell.place, runs, environment)
                     finished[cell.place] = runs
                     bar.set_description_str(f"{number}/{len(pending)} cells", refresh=False)

@@ -39,9 +39,7 @@ def imported(module: str, name: str) -> Any:
             "if you meant an option, write it as name=value"
         ) from None
     if not hasattr(found, name):
-        raise _checks.unknown(
-            f"name in module {module}", name, [n for n in vars(found) if not n.startswith("_")]
-        )
+        raise _checks.unknown(f"name in module {module}", name, [n for n in vars(found) if not n.startswith("_")])
     return getattr(found, name)
 
 
@@ -82,9 +80,7 @@ def parse_algorithm(spec: str | Algorithm) -> Algorithm:
     unrestrained, module, name, options = reference.groups()
     found = imported(module, name)
     _checks.function(spec, getattr(found, "replace", found))
-    built = names.build(
-        name, found.replace if isinstance(found, Algorithm) else found, parse_options(options or "")
-    )
+    built = names.build(name, found.replace if isinstance(found, Algorithm) else found, parse_options(options or ""))
     return built.replace(restrained=False) if unrestrained else built
 
 
@@ -93,9 +89,7 @@ def parse_functions(suite: Suite, spec: str | int | Iterable[int | str] | None) 
     if spec is None:
         return list(suite.functions)
     items = (
-        spec
-        if isinstance(spec, Iterable) and not isinstance(spec, str)
-        else filter(str.strip, str(spec).split(","))
+        spec if isinstance(spec, Iterable) and not isinstance(spec, str) else filter(str.strip, str(spec).split(","))
     )
     numbers: list[int] = []
     for item in items:

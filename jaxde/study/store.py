@@ -112,9 +112,7 @@ class Folder:
         try:
             lock.acquire(timeout=0)
         except filelock.Timeout:
-            raise ValueError(
-                f"{path} is in use by another process; wait for it, or choose another folder"
-            ) from None
+            raise ValueError(f"{path} is in use by another process; wait for it, or choose another folder") from None
         try:
             folder = cls.open(path) if (path / _MANIFEST).exists() else cls(path, wanted)
             folder._extend(wanted)
@@ -130,20 +128,14 @@ class Folder:
         manifest = self.manifest
         conflicts = [first_difference(manifest["settings"], wanted["settings"])]
         for label, entry in wanted["algorithms"].items():
-            if difference := first_difference(
-                manifest["algorithms"].get(label, entry)["settings"], entry["settings"]
-            ):
+            if difference := first_difference(manifest["algorithms"].get(label, entry)["settings"], entry["settings"]):
                 conflicts.append(f"for {label}, {difference}")
         for conflict in filter(None, conflicts):
-            raise ValueError(
-                f"{self.path} holds a study with other settings ({conflict}); choose another folder"
-            )
+            raise ValueError(f"{self.path} holds a study with other settings ({conflict}); choose another folder")
         for name in ("settings", "algorithms", "functions"):
             manifest[name] = manifest[name] | wanted[name]
         for name in ("cells", "compare"):
-            manifest[name] = [
-                list(entry) for entry in dict.fromkeys(map(tuple, manifest[name] + wanted[name]))
-            ]
+            manifest[name] = [list(entry) for entry in dict.fromkeys(map(tuple, manifest[name] + wanted[name]))]
         for name in ("title", "published"):
             manifest[name] = wanted[name] or manifest[name]
 

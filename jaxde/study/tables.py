@@ -62,9 +62,7 @@ def average_ranks(results: Results, dim: int) -> tuple[list[str], statistics.Fri
 def _errors(results: Results, dim: int, tests: dict) -> Table:
     labels, rows = results.started(dim), []
     # A mark fits beside the mean only if the algorithm has a single baseline.
-    pairs = {
-        label: own[0] for label in labels if len(own := [pair for pair in tests if pair[0] == label]) == 1
-    }
+    pairs = {label: own[0] for label in labels if len(own := [pair for pair in tests if pair[0] == label]) == 1}
     for function in results.functions(dim):
         rows.append([f"F{function}"])
         for label in labels:
@@ -72,9 +70,7 @@ def _errors(results: Results, dim: int, tests: dict) -> Table:
                 results.errors.get(Place(label, function, dim)),
                 tests.get(pairs.get(label), {}).get(function),
             )
-            rows[-1].append(
-                MISSING if errors is None else _spread(errors) + (f" {test.mark}" if test else "")
-            )
+            rows[-1].append(MISSING if errors is None else _spread(errors) + (f" {test.mark}" if test else ""))
     note = "Mean ± standard deviation of the final error."
     if pairs:
         rows.append(
@@ -114,14 +110,15 @@ def _pairs(results: Results, dim: int, tests: dict) -> Table:
     if printed := published_pairs(results):
         header.append("published R+ / R- / p")
         rows = [[*row, printed.get(pair, "")] for row, pair in zip(rows, tests, strict=True)]
-    note = "Counts of rank-sum marks, and Wilcoxon's signed-rank test on the functions' means; R+ favours the algorithm."
+    note = (
+        "Counts of rank-sum marks, and Wilcoxon's signed-rank test on the functions' means; R+ favours the algorithm."
+    )
     return Table("pairs", "Across functions", note, header, rows, labels=2)
 
 
 def _ranks(labels: list[str], test: statistics.Friedman) -> Table:
     rows = [
-        [labels[j], f"{test.ranks[j]:.2f}", _p(test.p_against_best[j])]
-        for j in np.argsort(test.ranks, kind="stable")
+        [labels[j], f"{test.ranks[j]:.2f}", _p(test.p_against_best[j])] for j in np.argsort(test.ranks, kind="stable")
     ]
     note = f"By mean error, on the functions that all have finished; 1 is best. Friedman's p: {_p(test.p)}."
     return Table("ranks", "Average ranks", note, ["algorithm", "rank", "Holm p against the best"], rows)
@@ -129,16 +126,12 @@ def _ranks(labels: list[str], test: statistics.Friedman) -> Table:
 
 def _published(results: Results, dim: int) -> Table:
     rows, agreeing = [], []
-    for place, figure in sorted(
-        published_cells(results).items(), key=lambda cell: results.planned.index(cell[0])
-    ):
+    for place, figure in sorted(published_cells(results).items(), key=lambda cell: results.planned.index(cell[0])):
         if place.dim == dim:
             agreeing.append(figure.agrees_with(results.errors[place]))
             printed = f"{figure.mean} ± {figure.std}" if figure.std else figure.mean
             verdict = ("yes" if agreeing[-1] else "NO") + (" (misprint)" if figure.misprint else "")
-            rows.append(
-                [place.algorithm, f"F{place.function}", _spread(results.errors[place]), printed, verdict]
-            )
+            rows.append([place.algorithm, f"F{place.function}", _spread(results.errors[place]), printed, verdict])
     note = f"{sum(agreeing)} of {len(rows)} cells agree: within three standard errors and the rounding, or both at most 1e-8."
     return Table(
         "published",
@@ -161,9 +154,7 @@ def tables(results: Results) -> list[Table]:
         made += [_ranks(labels, ranking)] if ranking else []
         made.append(_published(results, dim))
         found += [
-            table._replace(name=f"{table.name}-{dim}d", title=f"{table.title}, {dim}D")
-            for table in made
-            if table.rows
+            table._replace(name=f"{table.name}-{dim}d", title=f"{table.title}, {dim}D") for table in made if table.rows
         ]
     return found
 
@@ -171,14 +162,10 @@ def tables(results: Results) -> list[Table]:
 def summary_rows(results: Results) -> list[list[Any]]:
     """A row per finished cell, for summary.csv."""
     figures = published_cells(results)
-    rows: list[list[Any]] = [
-        ["algorithm", "function", "dim", "runs", "mean", "std", "best", "median", "worst"]
-    ]
+    rows: list[list[Any]] = [["algorithm", "function", "dim", "runs", "mean", "std", "best", "median", "worst"]]
     rows[0] += ["published_mean", "published_std", "published_runs", "agrees", "misprint"] if figures else []
     labels = results.algorithms
-    for place in sorted(
-        results.errors, key=lambda place: (place.dim, labels.index(place.algorithm), place.function)
-    ):
+    for place in sorted(results.errors, key=lambda place: (place.dim, labels.index(place.algorithm), place.function)):
         errors, figure = results.errors[place], figures.get(place)
         numbers = *statistics.mean_and_deviation(errors), errors.min(), np.median(errors), errors.max()
         rows.append([*place, len(errors), *(float(f"{number:.6g}") for number in numbers)])

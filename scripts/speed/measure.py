@@ -1,0 +1,72 @@
+"""Timing, and writing a table between its markers in docs/performance.md."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import platform
+import re
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxde.batch import core_count
+
+PAGE = Path(__file__).parents[2] / "docs" / "performance.md"
+
+
+class Timing(NamedTuple):
+    """Wall time per evaluation with the whole machine in use, and the time to trace and compile."""
+
+    nanoseconds: float
+    compile_seconds: float | None = None
+
+
+def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
+    """The least wall time of several tries."""
+
+    def once() -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(work())
+        return time.perf_counter() - start
+
+    return min(once() for _ in range(repeats))
+
+
+def compiled_timing(function: Callable, argument: Any, evaluations: int, repeats: int = 3) -> Timing:
+    start = time.perf_counter()
+    program = jax.jit(function).lower(argument).compile()
+    compile_seconds = time.perf_counter() - start
+    return Timing(seconds(lambda: program(argument), repeats) / evaluations * 1e9, compile_seconds)
+
+
+def one_core_timing(work: Callable[[], int], repeats: int = 3) -> Timing:
+    """For a peer that uses one core and returns its evaluations. It is credited with perfect use of all cores."""
+
+    def once() -> float:
+        start = time.perf_counter()
+        evaluations = work()
+        return (time.perf_counter() - start) / evaluations
+
+    return Timing(min(once() for _ in range(repeats)) / core_count() * 1e9)
+
+
+def machine(packages: Iterable[str] = ()) -> str:
+    cpuinfo = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", *packages))
+    return (
+        f"{model[1] if model else platform.machine()}, {core_count()} cores; JAX device: {jax.devices()[0].device_kind}; "
+        f"Python {platform.python_version()}, {versions}."
+    )
+
+
+def publish(section: str, header: Sequence[str], rows: Iterable[Sequence[str]], note: str) -> None:
+    lines = ["| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)]
+    text = "\n".join([*lines, "", note])
+    print(text)
+    before, start, rest = PAGE.read_text("utf-8").partition(f"<!-- {section} -->")
+    _, end, after = rest.partition(f"<!-- /{section} -->")
+    PAGE.write_text(f"{before}{start}\n{text}\n{end}{after}", "utf-8")

@@ -1,0 +1,11 @@
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def release_programs():
+    """A process can hold only so many compiled programs before it runs out of memory maps."""
+    yield
+    jax.clear_caches()

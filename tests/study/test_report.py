@@ -1,0 +1,123 @@
+import csv
+import shutil
+
+import numpy as np
+import pytest
+
+from helpers import ROOT
+from jaxde.cli import main
+from jaxde.study import Results, Study, report_text, run_study, write_report
+from jaxde.study.plan import Place
+
+FOLDER = ROOT / "tests/formats/study-1"
+CLEAN = "algorithm,suite,function,dim,run,error,evaluations\nMéthode,cec2013,1,2,1,1.5e-3,400\nMéthode,cec2013,1,2,2,1234.5,400\n"
+
+
+def test_a_papers_table_stands_beside_its_figures(tmp_path, capsys):
+    assert main(["reproduce", "wang2016-table5", "--functions", "8", "--runs", "3", "--out", str(tmp_path)]) == 0
+    assert "2 of 2 cells agree" in capsys.readouterr().out
+    row = next(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
+    assert (row["algorithm"], row["runs"], row["published_mean"], row["agrees"]) == (
+        "DE/rand/1/bin",
+        "3",
+        "20.9",
+        "yes",
+    )
+
+
+def test_another_budget_is_not_compared_with_the_paper(tmp_path):
+    study = Study.from_paper("wang2016-table5", functions=8, runs=2, budget=100)
+    assert "agree" not in report_text(run_study(study, tmp_path))
+
+
+def test_marks_counts_and_the_heat_map(tmp_path):
+    specs = [
+        f"{prefix}DE/best/1/bin:pop_size=10,F={F},CR={CR}" for F in (0, 0.8) for CR in (0.5, 1) for prefix in ("", "U-")
+    ]
+    study = Study(specs, "cec2013", functions=1, dim=2, runs=8, budget=400, compare=[[specs[4], specs[0]]])
+    results = run_study(study, tmp_path)
+    page = write_report(results, tmp_path / "report").read_text("utf-8")
+    pairs = list(csv.reader((tmp_path / "report/tables/pairs-2d.csv").read_text().splitlines()))
+    assert pairs[1][:5] == [specs[4], specs[0], "1/0/0", "1", "0"]
+    for name in ("convergence", "boxes", "average-ranks", "heat-map"):
+        assert f'id="{name}-2d"' in page
+        assert (tmp_path / f"report/figures/{name}-2d.pdf").read_bytes().startswith(b"%PDF")
+    assert "http" not in page.replace("base64", "").split("<h2")[0]
+
+
+@pytest.mark.parametrize("kept", [0, 1, 3])
+def test_an_unfinished_study(tmp_path, kept):
+    folder = shutil.copytree(FOLDER, tmp_path / "study")
+    for cell in sorted(folder.glob("cells/*"))[kept:]:
+        cell.unlink()
+    assert main(["report", str(folder)]) == 0
+    assert f"Unfinished: {kept} of 4 cells" in (folder / "report/index.html").read_text("utf-8")
+
+
+def test_users_text_stays_text(tmp_path):
+    label = r"=<b>$\bad{$ 5% a_b|../x"
+    results = run_study(
+        Study({label: "DE:pop_size=10"}, "cec2013", functions=1, dim=2, runs=2, budget=50, title="<script>"), tmp_path
+    )
+    page = write_report(results, tmp_path / "report").read_text("utf-8")
+    assert "<b>" not in page
+    assert "<script>" not in page
+    tables = tmp_path / "report/tables"
+    assert r"=\textless{}b\textgreater{}\$\textbackslash{}bad\{\$ 5\% a\_b\textbar{}../x" in (
+        tables / "errors-2d.tex"
+    ).read_text("utf-8")
+    assert r"a\_b\|" in (tables / "errors-2d.md").read_text("utf-8")
+    assert (tmp_path / "results.csv").read_text().splitlines()[1].startswith("'=")
+    assert len(list(tmp_path.glob("cells/*.npz"))) == 1
+    assert results.with_csv(tmp_path / "results.csv").algorithms == [label, f"{label} (results)"]
+
+
+def read(tmp_path, data, **options):
+    (tmp_path / "other.csv").write_bytes(data if isinstance(data, bytes) else data.encode())
+    return Results.load(FOLDER).with_csv(tmp_path / "other.csv", **options)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN,
+        CLEAN.encode("utf-8-sig"),
+        CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        CLEAN.replace(",", ";").replace(".", ","),
+        "sep=;\n" + CLEAN.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
+        CLEAN.replace("1234.5", '"1,234.5"').replace("e-3", "E-03"),
+        "Results, May\n\n"
+        + CLEAN.replace("algorithm", " Algorithm ").replace("error", "ERROR").replace("400\n", "400\n,,,,,,\n\n"),
+        "Error,Function,Algorithm\n0.0015,F1,Méthode\n1234.5,1.0,méthode",
+    ],
+)
+def test_other_programs_files_read_like_clean_ones(tmp_path, data):
+    results = read(tmp_path, data)
+    np.testing.assert_array_equal(results.errors[Place("Méthode", 1, 2)], [0.0015, 1234.5])
+    assert "Méthode" in report_text(results)
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (CLEAN.encode("cp1252"), "line 2: byte 0xe9"),
+        (CLEAN.replace("error", "value"), "line 1: no column is called error"),
+        (CLEAN.replace("1234.5", "1234,5"), "line 3: 8 fields"),
+        (CLEAN.replace("1234.5", "#DIV/0!"), "line 3: the error '#DIV/0!' is not a number"),
+        (CLEAN.replace("1234.5", ""), "line 3: the error is empty"),
+        (CLEAN.replace("1234.5", "-1400"), "line 3: .* negative"),
+        (CLEAN.replace("2,2,", "2,1,"), "line 3: run 1 .* line 2"),
+        (CLEAN.replace("cec2013", "cec2017"), "line 2: the suite is"),
+        ("algorithm;function;error\nA;1;1,234\n", "line 2: '1,234' may have decimals or thousands"),
+        ("algorithm;function;error\nA;1;1,5\nA;1;2.5\n", "line 3: .* another decimal mark"),
+        (b"PK\x03\x04", "save it as CSV"),
+    ],
+)
+def test_ambiguous_files_name_the_line_and_the_cause(tmp_path, data, message):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, data)
+
+
+def test_options_settle_an_ambiguous_file(tmp_path):
+    results = read(tmp_path, "algorithm;function;error\né;1;1,234\n".encode("cp1252"), encoding="cp1252", decimal=",")
+    assert results.errors[Place("é", 1, 2)] == 1.234

@@ -1,0 +1,62 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxde
+from helpers import KEY, assert_close, sphere
+from jaxde import batch
+
+OPT = jaxde.Optimizer(jaxde.de(pop_size=10), jaxde.Problem(sphere, [-5, -5], 5), 300)
+
+
+def test_run_many_equals_vmap():
+    keys = jax.random.split(KEY, 5)
+    assert_close(jaxde.run_many(OPT, keys), jax.vmap(OPT.run)(keys))
+
+
+def test_a_run_that_cannot_fit_is_refused():
+    with pytest.raises(ValueError, match=r"GiB.*lower pop_size"):
+        jaxde.run_many(OPT, jax.random.split(KEY), memory=100)
+
+
+class Gpu:
+    platform = "gpu"
+
+
+@pytest.mark.parametrize(("fitting", "devices", "size"), [(1000, 1, 51), (20, 1, 17), (1000, 4, 52), (30, 4, 28)])
+def test_a_gpu_gets_all_runs_that_fit_in_one_program(fitting, devices, size):
+    assert batch.division(51, fitting, [Gpu()] * devices) == (size, 1)
+
+
+def test_several_devices_with_uneven_and_split_batches(tmp_path):
+    program = f"""
+import jax, numpy as np, jaxde
+from jaxde.study import Study, run_study
+assert jax.device_count() == 3
+opt = jaxde.Optimizer(jaxde.jade(pop_size=10), jaxde.Problem(lambda x: (x * x).sum(), [-5, -5], 5), 300, target=1e-3)
+keys = jax.random.split(jax.random.key(0), 7)
+expected = jax.vmap(opt.run)(keys)
+for memory in (None, 3 * jaxde.batch.bytes_per_run(opt)):
+    results = jaxde.run_many(opt, keys, memory=memory)
+    np.testing.assert_allclose(results.fun, expected.fun, rtol=1e-6)
+    np.testing.assert_array_equal(results.nfev, expected.nfev)
+study = Study(["jDE"], "cec2013", functions=2, dim=2, runs=4, budget=300)
+[errors] = run_study(study, {str(tmp_path)!r}).errors.values()
+[cell] = study.cells()
+np.testing.assert_allclose(errors, jax.vmap(cell.optimizer().run)(cell.keys()).fun, rtol=1e-6)
+"""
+    subprocess.run(
+        [sys.executable, "-c", program],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_ENABLE_X64": "1"},
+        check=True,
+    )
+
+
+@pytest.mark.parametrize("name", ["JADE", "ReSHADE", "SaDE", "EPSDE", "DEGL", "L-SRTDE", "ARRDE"])
+def test_nothing_is_quadratic_in_the_population(name):
+    opt = jaxde.Optimizer(jaxde.algorithm(name, pop_size=100_003), OPT.problem, 10**7, padding=np.inf)
+    assert "100003x100003" not in jax.jit(opt.run).lower(KEY).as_text()

@@ -1,0 +1,86 @@
+import json
+
+import jax
+import numpy as np
+import pytest
+
+import jaxde
+from helpers import KEY, ROOT, assert_same, sphere
+
+
+def optimizer(algorithm=None, upper=5, budget=900):
+    return jaxde.Optimizer(algorithm or jaxde.jade(pop_size=10), jaxde.Problem(sphere, [-5, -5], upper), budget)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    jaxde.save(tmp_path / "state.npz", optimizer().init(KEY))
+    return tmp_path / "state.npz"
+
+
+def test_between_ask_and_tell(tmp_path):
+    opt = optimizer()
+    candidates, asked = opt.ask(opt.init(KEY), KEY)
+    jaxde.save(tmp_path / "asked", asked)
+    values = opt.problem.evaluate(candidates)
+    assert_same(opt.tell(jaxde.load(tmp_path / "asked", optimizer()), values), opt.tell(asked, values))
+
+
+def test_a_batch(tmp_path):
+    states = jax.vmap(optimizer().init)(jax.random.split(KEY, 3))
+    jaxde.save(tmp_path / "batch", states)
+    assert_same(jaxde.load(tmp_path / "batch", optimizer()), states)
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (optimizer(jaxde.jade(pop_size=12)), "pop_size was '10' and is now '12'"),
+        (optimizer(jaxde.shade(pop_size=10)), "algorithm"),
+        (optimizer(jaxde.jade(pop_size=10, restrained=False)), "restrained"),
+        (optimizer(jaxde.jade(pop_size=10, c=0.2)), "was 0.1 and is now 0.2"),
+        (optimizer(upper=6), "was 5.0 and is now 6.0"),
+        (optimizer(budget=901), "budget"),
+    ],
+)
+def test_a_mismatch(saved, other, message):
+    with pytest.raises(ValueError, match=f"different optimizer .*{message}"):
+        jaxde.load(saved, other)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda data: b"", lambda data: data[:-99], lambda data: data.replace(b"f8", b"f4"), lambda data: b"hello"],
+)
+def test_damage(saved, damage):
+    saved.write_bytes(damage(saved.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        jaxde.load(saved, optimizer())
+
+
+def test_a_newer_format(saved):
+    np.savez(saved, **{"jaxde-checkpoint": json.dumps({"format_version": 99})})
+    with pytest.raises(ValueError, match="format version 99"):
+        jaxde.load(saved, optimizer())
+
+
+def test_a_failed_save_leaves_the_old_file(saved, monkeypatch):
+    def full_disk(file, **arrays):
+        file.write(b"half")
+        raise OSError("no space left")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr(np, "savez", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        jaxde.save(saved, optimizer().init(KEY))
+    assert [path.read_bytes() for path in saved.parent.iterdir()] == [before]
+
+
+@pytest.mark.parametrize("file", sorted((ROOT / "tests/formats/checkpoints-1").iterdir()), ids=lambda file: file.stem)
+def test_format_1_opens_whole(file):
+    """Each file is the algorithm it is named after, two steps into a run. Never rewrite them."""
+    opt = optimizer(jaxde.algorithm(file.stem.replace("_", "/"), pop_size=8))
+    state = jaxde.load(file, opt)
+    assert state.nit == 2
+    assert state.best_fitness == pytest.approx(sphere(state.best_x))
+    assert len(jax.tree.leaves(state)) == len(np.load(file).files) - 1
