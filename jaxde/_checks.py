@@ -31,7 +31,7 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
     if not least <= float(value) <= most:
         remedy = f"at least {least}" if value < least else f"at most {most:,}"
         raise ValueError(f"{name}={value!r} is out of range; it must be {remedy}")
-    return math.floor(value)
+    return int(value)  # type: ignore[call-overload]
 
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> None:

@@ -26,6 +26,13 @@ from jaxde.state import Proposal, Result, State, Status
 Scores = tuple[Array, Array | None]
 
 
+def scores_of(problem: Problem, points: Array, key: Array, generation: Any) -> Scores:
+    """The values and violations of a generation's points."""
+    values = problem._values(points, Rng(key, generation, "noise"))
+    # The barrier keeps rounding the same whatever XLA would fuse the objective with.
+    return lax.optimization_barrier(lax.stop_gradient((values, problem._violations(points))))
+
+
 class Engine(Module):
     """The checked settings of a run. `Optimizer` is its public face."""
 
@@ -84,11 +91,6 @@ class Engine(Module):
             return jnp.where(lower == upper, lower, points)
         return jnp.where(points > lower, jnp.where(points < upper, points, upper), lower)
 
-    def _scores(self, points: Array, key: Array, generation: Any) -> Scores:
-        values = self.problem._values(points, Rng(key, generation, "noise"))
-        # The barrier keeps rounding the same whatever XLA would fuse the objective with.
-        return lax.optimization_barrier(lax.stop_gradient((values, self.problem._violations(points))))
-
     def blank(self, key: Array) -> State:
         """The state whose first population is sampled and not yet evaluated."""
         problem, size = self.problem, self.algorithm.first_size
@@ -123,15 +125,16 @@ class Engine(Module):
         population, memory = self.algorithm.init(gen)
         return self._record(state.replace(members=population, memory=memory), members.first(count), count, first=True)
 
-    def start(self, key: Array) -> State:
-        """The state whose first population is evaluated."""
+    def start(self, key: Array, first: tuple[Array, Scores] | None = None) -> State:
+        """The state whose first population is evaluated; `first` gives its points and scores, if they are known."""
         state = self.blank(key)
-        return self._begin(
-            state,
-            key,
-            self._scores(lax.optimization_barrier(state.members.x), key, 0),
-            self.algorithm.first_size,
-        )
+        points = lax.optimization_barrier(state.members.x)
+        points, scores = first or (points, scores_of(self.problem, points, key, 0))
+        return self._begin(state.replace(members=state.members.replace(x=points)), key, scores, len(points))
+
+    def run(self, key: Array, first: tuple[Array, Scores] | None = None) -> Result:
+        engine = self.prepared()
+        return result_of(engine.loop(engine.start(key, first), key, engine.budget))
 
     def propose(self, state: State, key: Array) -> Proposal:
         gen = self._generation(state.members, key, "ask", state.nit, state.nfev)
@@ -159,7 +162,7 @@ class Engine(Module):
     def advance(self, state: State, key: Array) -> State:
         """One generation, whether or not the run is over."""
         proposal = self.propose(state, key)
-        return self.accept(state, proposal, self._scores(proposal.points, key, state.nit + 1))
+        return self.accept(state, proposal, scores_of(self.problem, proposal.points, key, state.nit + 1))
 
     def _record(self, state: State, evaluated: Points, count: Any, first: bool = False) -> State:
         """Count a batch, and bring the best point, the history and the status up to date."""

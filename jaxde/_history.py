@@ -15,7 +15,7 @@ def updated_history(history: Array, counts: tuple[int, ...], spent: Array, value
     marks = np.array(counts, np.int32)
     # Only this many counts can fall inside one batch; one more stands for all that lie beyond it.
     window = 1 + int((np.searchsorted(marks, marks.astype(np.int64) + len(values)) - np.arange(len(marks))).max())
-    passed = count(marks <= spent)
+    passed = count(spent >= marks)
     lengths = take(jnp.asarray(marks), passed + jnp.arange(window, dtype=jnp.int32)) - spent
     usable = (jnp.arange(len(values), dtype=jnp.int32) < lengths[:, None]) & ~jnp.isnan(values)
     least, found = lax.reduce(

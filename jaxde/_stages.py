@@ -40,7 +40,8 @@ def plan_stages(algorithm: Algorithm, dim: int, budget: int, padding: float) -> 
     work = np.where(covers, rows * (generations - generations[:-1, None]), np.inf)
     # Left out of `work`: the first population, and generations that reach past the end of their stage.
     allowed = 0.98 * padding * budget - 2 * first
-    least, cuts = work[0], []
+    least = work[0]
+    cuts: list[np.ndarray] = []
     while least[-1] > allowed and len(cuts) + 1 < _MOST_STAGES:
         options = least[:-1, None] + work
         if options[:, -1].min() >= least[-1]:

@@ -16,13 +16,20 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde import _checks
+from jaxde._engine import Engine, Scores, scores_of
 from jaxde.optimizer import Optimizer
+from jaxde.problem import Problem
 from jaxde.state import Result
 
 # Measured peaks are below four times the state and its candidates: see docs/performance.md.
 _WORKING_COPIES = 4
-# Wide vectors where the processor has them, and one thread per program, since the runs are the parallelism.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512, "xla_backend_optimization_level": 1}
+# Wide vectors where the processor has them, and less time in LLVM, for which the programs run no slower.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 def core_count() -> int:
@@ -81,53 +88,79 @@ def division(runs: int, fitting: int, devices: Sequence[Any]) -> tuple[int, int]
 class _Program:
     """Compiled on first use, by whichever thread comes first."""
 
-    def __init__(self, size: int, devices: tuple[Any, ...]):
-        self._size, self._devices, self._lock = size, devices, threading.Lock()
-        self._executable: Callable | None = None
-
-    def compile(self, opt: Optimizer, keys: Any) -> Callable:
-        def run(opt: Optimizer, keys: Array) -> Result:
-            if self._size == 1:
-                return jax.tree.map(lambda field: field[None], opt.run(keys[0]))
-            mesh, runs = Mesh(np.array(self._devices), ("runs",)), PartitionSpec("runs")
-            batched = jax.vmap(Optimizer.run, in_axes=(None, 0))
-            return jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), runs), out_specs=runs, check_vma=False)(
-                opt, keys
-            )
-
-        with self._lock, jax.default_device(self._devices[0]):
-            if self._executable is None:
-                options = _CPU_OPTIONS if self._devices[0].platform == "cpu" else None
-                self._executable = jax.jit(run).lower(opt, keys).compile(options)
-        return self._executable
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.executable: Any = None
 
 
 # Bounded, because every executable holds memory maps, of which a process has only so many.
-@functools.lru_cache(maxsize=8 + 2 * core_count())
-def _program(signature: Any, size: int, devices: tuple[Any, ...]) -> _Program:
-    return _Program(size, devices)
+@functools.lru_cache(maxsize=32 + 3 * core_count())
+def _program(*signature: Any) -> _Program:
+    return _Program()
 
 
 _lookup = threading.Lock()
 
 
-def compiled(opt: Optimizer, size: int, devices: Sequence[Any]) -> Callable[[np.ndarray], Result]:
-    """A function from the words of up to `size` keys to their results, on the host.
-
-    Optimizers that differ only in numbers share one compilation.
-    """
-    if opt.problem.host:
-        return lambda keys: jax.tree.map(lambda *fields: np.stack(fields), *map(opt.run, keys))
-    leaves, structure = jax.tree.flatten(opt)
+def _executable(function: Callable, devices: tuple[Any, ...], *arguments: Any) -> Any:
+    """`function(devices, ...)`, compiled once for all arguments that differ only in numbers."""
+    leaves, structure = jax.tree.flatten(arguments)
     with _lookup:
-        program = _program((structure, *map(jax.typeof, leaves), jax.config.jax_enable_x64), size, tuple(devices))
-    executable = program.compile(opt, np.zeros((size, 2), np.uint32))
+        program = _program(function, devices, structure, *map(jax.typeof, leaves), jax.config.jax_enable_x64)
+    with program.lock, jax.default_device(devices[0]):
+        if program.executable is None:
+            options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
+            program.executable = jax.jit(functools.partial(function, devices)).lower(*arguments).compile(options)
+    return program.executable
+
+
+def _sharded_runs(devices: tuple[Any, ...], engine: Engine, keys: Array) -> Result:
+    mesh, runs = Mesh(np.array(devices), ("runs",)), PartitionSpec("runs")
+    batched = jax.vmap(Engine.run, in_axes=(None, 0))
+    return jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), runs), out_specs=runs, check_vma=False)(
+        engine, keys
+    )
+
+
+def _first_points(devices: Any, engine: Engine, key: Array) -> Array:
+    return engine.blank(key).members.x
+
+
+def _first_scores(devices: Any, problem: Problem, points: Array, key: Array) -> Scores:
+    return scores_of(problem, points, key, 0)
+
+
+def _rest_of_run(devices: Any, engine: Engine, key: Array, points: Array, scores: Scores) -> Result:
+    return jax.tree.map(lambda field: field[None], engine.run(key, (points, scores)))
+
+
+def _single_run(engine: Engine, devices: tuple[Any, ...]) -> Callable[[np.ndarray], Result]:
+    # Evaluating the first population is a program of its own, which algorithms of one size share. Otherwise
+    # each would compile the objective twice, and that can take longer than the runs.
+    key, sampler = np.zeros(2, np.uint32), engine.replace(problem=engine.problem._without_functions())
+    sample = _executable(_first_points, devices, sampler, key)
+    points = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), sample.out_info)
+    score = _executable(_first_scores, devices, engine.problem, points, key)
+    scores = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), score.out_info)
+    finish = _executable(_rest_of_run, devices, engine, key, points, scores)
 
     def run(keys: np.ndarray) -> Result:
-        results = executable(opt, np.resize(keys, (size, 2)))
-        return jax.tree.map(lambda field: np.asarray(field)[: len(keys)], results)
+        points = sample(sampler, keys[0])
+        return finish(engine, keys[0], points, score(engine.problem, points, keys[0]))
 
     return run
+
+
+def compiled(opt: Optimizer, size: int, devices: Sequence[Any]) -> Callable[[np.ndarray], Result]:
+    """A function from the words of up to `size` keys to their results, on the host."""
+    if opt.problem.host or opt.problem.objective is None:
+        return lambda keys: jax.tree.map(lambda *fields: np.stack(fields), *map(opt.run, keys))
+    if size == 1:
+        program = _single_run(opt.engine, tuple(devices))
+    else:
+        sharded = _executable(_sharded_runs, tuple(devices), opt.engine, np.zeros((size, 2), np.uint32))
+        program = functools.partial(sharded, opt.engine)
+    return lambda keys: jax.tree.map(lambda field: np.asarray(field)[: len(keys)], program(np.resize(keys, (size, 2))))
 
 
 def run_many(opt: Optimizer, keys: Array, *, devices: Sequence[Any] | None = None, memory: int | None = None) -> Result:

@@ -76,7 +76,7 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
 
     def template(key: jax.Array) -> State:
         state = engine.blank(key)
-        return state.replace(proposal=engine.propose(state, key)) if "proposal.count" in stored else state
+        return state.replace(proposal=engine.propose(state, key)) if "proposal.size" in stored else state
 
     like = jax.eval_shape(
         template, np.zeros(stored["proposal.key"].shape[-1:] if "proposal.key" in stored else 2, np.uint32)

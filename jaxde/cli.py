@@ -155,9 +155,8 @@ def _list(arguments: argparse.Namespace) -> None:
     )
     print("\nSuites")
     for suite in map(benchmarks.suite, benchmarks.suite_names()):
-        print(
-            f"  {suite.name:13}functions {as_ranges(list(suite.functions)):8}{suite.runs} runs   dim {as_ranges(suite.dims)}"
-        )
+        functions, dims = as_ranges(list(suite.functions)), as_ranges(suite.dims)
+        print(f"  {suite.name:13}functions {functions:8}{suite.runs} runs   dim {dims}")
     print("\nStudies for `jaxde reproduce`")
     for name in paper_names():
         print(f"  {name:22}{Study.from_paper(name).title}")

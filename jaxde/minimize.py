@@ -169,7 +169,7 @@ def _with_derivative(problem: Problem, x: Array, value: Array, key: Array) -> Ar
 
     @known.defjvp
     def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        value, x, key, *captured = primals
+        _, x, key, *captured = primals
         return known(*primals), jax.jvp(lambda *captured: objective(x, key, *captured), tuple(captured), tangents[3:])[
             1
         ]

@@ -182,13 +182,13 @@ class Optimizer(Module):
             return state
         asked = self.ask(state, key)[1]
         assert asked.proposal is not None
-        rows, values = np.asarray(asked.proposal.points)[: int(asked.proposal.count)], []
+        rows, values = np.asarray(asked.proposal.points)[: int(asked.proposal.size)], []
         try:
             for value in self.problem._host_values(rows):
                 values.append(value)
         except KeyboardInterrupt:
             if values:
-                shortened = asked.proposal._replace(count=jnp.int32(len(values)))
+                shortened = asked.proposal._replace(size=jnp.int32(len(values)))
                 state = self.tell(asked.replace(proposal=shortened), np.array(values))
             raise Interrupted(state) from None
         return self.tell(asked, np.array(values))
@@ -242,7 +242,7 @@ def _init(engine: Engine, key: Array) -> State:
 @jax.jit
 def _ask(engine: Engine, state: State, key: Array) -> tuple[Any, State]:
     proposal = engine.prepared().propose(state, key)
-    proposal = proposal._replace(count=jnp.where(state.done, 0, proposal.count))
+    proposal = proposal._replace(size=jnp.where(state.done, 0, proposal.size))
     return state.layout.unflatten(proposal.points), state.replace(proposal=proposal)
 
 
@@ -267,12 +267,7 @@ def _advance(engine: Engine, state: State, key: Array, until: Any) -> State:
     return engine.prepared().loop(state.replace(proposal=None), key, until)
 
 
-@jax.jit
-def _run(engine: Engine, key: Array) -> Result:
-    engine = engine.prepared()
-    return result_of(engine.loop(engine.start(key), key, engine.budget))
-
-
+_run = jax.jit(Engine.run)
 _result = jax.jit(result_of)
 
 

@@ -229,7 +229,7 @@ class Problem(Module):
 
     def _host_violations(self, rows: Any) -> np.ndarray:
         def stacked(call: Call | None) -> Any:
-            results = call and self._host_results(call, rows)
+            results: Any = call and self._host_results(call, rows)
             return results if self.batched or call is None else jax.tree.map(lambda *leaves: np.stack(leaves), *results)
 
         return total_violation(

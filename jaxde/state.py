@@ -45,7 +45,7 @@ class Proposal(NamedTuple):
     """What `ask` leaves for `tell`."""
 
     points: Array
-    count: Array
+    size: Array  # how many of the first points count
     notes: Any
     key: Array
 
@@ -118,7 +118,7 @@ class State(Module):
         """After `ask`: True for the candidates that count. They come first; the rest need no evaluation."""
         if self.proposal is None:
             raise ValueError("no candidates are waiting; read `counted` from the state that ask returned")
-        return jnp.arange(self.proposal.points.shape[-2], dtype=jnp.int32) < self.proposal.count[..., None]
+        return jnp.arange(self.proposal.points.shape[-2], dtype=jnp.int32) < self.proposal.size[..., None]
 
 
 class Result(Module):

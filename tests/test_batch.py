@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from helpers import KEY, assert_close, sphere
 from jaxde import batch
+
+from helpers import KEY, assert_close, sphere
 
 OPT = jaxde.Optimizer(jaxde.de(pop_size=10), jaxde.Problem(sphere, [-5, -5], 5), 300)
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import jaxde
+
 from helpers import KEY, ROOT, assert_same, sphere
 
 

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from helpers import KEY, Recorded, assert_close, assert_same, sphere
 from jaxde import Optimizer, Problem, Status
+
+from helpers import KEY, Recorded, assert_close, assert_same, sphere
 
 DE = jaxde.de(pop_size=10)
 SQUARE = Problem(sphere, [-5, -5], 5)

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from helpers import KEY, sphere
 from jaxde import Problem
+
+from helpers import KEY, sphere
 
 
 @pytest.mark.parametrize(

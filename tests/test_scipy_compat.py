@@ -6,8 +6,9 @@ import pytest
 from scipy import optimize
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
 
-from helpers import Recorded
 from jaxde import differential_evolution
+
+from helpers import Recorded
 
 BOUNDS = [(-2, 2), (-1, 3)]
 

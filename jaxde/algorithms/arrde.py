@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -149,4 +150,4 @@ def arrde(**options: Any) -> ARRDE:
     Departures: the unbounded stores have fixed sizes (NP finished members and trail points, 100 saved
     memories, 64 intervals), and a restart's evaluations are a generation of their own.
     """
-    return ARRDE(**{"pop_size": arrde_size, "repair": "redraw-near", "sampling": "latin-hypercube"} | options)
+    return partial(ARRDE, pop_size=arrde_size, repair="redraw-near", sampling="latin-hypercube")(**options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -49,7 +50,7 @@ def de(
     if hasattr(mutation, "exclude_best"):
         mutation = mutation.replace(exclude_best=exclude_best)
     control = ops.Constant(F=F, CR=CR, jitter=jitter, dither_each=dither_each)
-    return Recipe(**{"pop_size": pop_size, "mutation": mutation, "control": control, "crossover": crossover} | options)
+    return partial(Recipe, pop_size=pop_size, mutation=mutation, control=control, crossover=crossover)(**options)
 
 
 def trigonometric_de(*, probability: ArrayLike = 0.05, **options: Any) -> Recipe:
@@ -58,7 +59,7 @@ def trigonometric_de(*, probability: ArrayLike = 0.05, **options: Any) -> Recipe
     Defaults, from a secondary source: NP = 30, F = 0.99, CR = 0.85.
     """
     mutation = ops.Trigonometric(probability=probability)
-    return de(**{"pop_size": 30, "F": 0.99, "CR": 0.85, "mutation": mutation} | options)
+    return partial(de, pop_size=30, F=0.99, CR=0.85, mutation=mutation)(**options)
 
 
 def dvr_de(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
@@ -66,7 +67,7 @@ def dvr_de(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
 
     It follows the description by Li and Gong 2021. NP = 100 and the probability are our choices.
     """
-    return de(**{"pop_size": 100, "mutation": ops.DifferenceReuse(probability=probability)} | options)
+    return partial(de, pop_size=100, mutation=ops.DifferenceReuse(probability=probability))(**options)
 
 
 def degl(*, radius: float = 0.05, **options: Any) -> Recipe:
@@ -74,4 +75,4 @@ def degl(*, radius: float = 0.05, **options: Any) -> Recipe:
 
     Defaults, from secondary sources: NP = 10·D, F = 0.8, CR = 0.9, a ring that is fixed for the whole run.
     """
-    return de(**{"F": 0.8, "mutation": ops.Neighbourhood(radius=radius)} | options)
+    return partial(de, F=0.8, mutation=ops.Neighbourhood(radius=radius))(**options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -69,4 +70,4 @@ def code(**options: Any) -> CoDE:
     program: NP = 30, reflect repair, ties replace, and free donors in the second strategy only. Wang et al.
     2016 call that "U-CoDE"; their "CoDE" is `restrain_all=True`. `restrained=False` frees all three.
     """
-    return CoDE(**{"pop_size": 30} | options)
+    return partial(CoDE, pop_size=30)(**options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from jaxde.algorithms.jso import jso
@@ -14,4 +15,4 @@ def default_algorithm(**options: Any) -> Algorithm:
 
     It was chosen by the experiment in docs/choosing.md, and a later release may choose another.
     """
-    return jso(**{"pop_size": budget_size} | options)
+    return partial(jso, pop_size=budget_size)(**options)

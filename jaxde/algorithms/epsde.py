@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -70,4 +71,4 @@ def epsde(**options: Any) -> EPSDE:
     Departures: the list is kept as counts, and repair is redraw. The program in effect repairs nothing, so
     published tables need `repair="none"`.
     """
-    return EPSDE(**{"pop_size": 50, "repair": "redraw"} | options)
+    return partial(EPSDE, pop_size=50, repair="redraw")(**options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -29,8 +30,16 @@ def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to
     and only a better trial replaces. `strategy` may be "rand-to-pbest/1". Unlike the authors' program, the
     archive is not searched for exact duplicates.
     """
-    parts = {"mutation": pbest_mutation(strategy, p), "control": ops.RunningMeans(c=c), "archive": True}
-    return Recipe(**{"pop_size": 100, "repair": "midpoint", "accept_ties": False} | parts | options)
+    recipe = partial(
+        Recipe,
+        pop_size=100,
+        repair="midpoint",
+        accept_ties=False,
+        mutation=pbest_mutation(strategy, p),
+        control=ops.RunningMeans(c=c),
+        archive=True,
+    )
+    return recipe(**options)
 
 
 def jade_eig(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
@@ -39,7 +48,7 @@ def jade_eig(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
     Trials are repaired after rotating back. The host is JADE unchanged; Yang's program archives trials
     instead of parents and lets r2 equal i.
     """
-    return jade(**{"eigenvector": ops.Eigenvector(probability=probability)} | options)
+    return partial(jade, eigenvector=ops.Eigenvector(probability=probability))(**options)
 
 
 def agde(*, p: ArrayLike = 0.1, **options: Any) -> Recipe:
@@ -48,6 +57,5 @@ def agde(*, p: ArrayLike = 0.1, **options: Any) -> Recipe:
     Defaults: NP = 50, redraw repair, ties replace. The original replaces a target at once and ranks again
     for the next; here a generation is synchronous.
     """
-    return Recipe(
-        **{"pop_size": 50, "mutation": ops.RankBands(p=p), "control": ops.TwoRanges(), "repair": "redraw"} | options
-    )
+    recipe = partial(Recipe, pop_size=50, mutation=ops.RankBands(p=p), control=ops.TwoRanges(), repair="redraw")
+    return recipe(**options)

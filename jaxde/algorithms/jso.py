@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -26,8 +27,8 @@ class AveragedHistory(ops.Control):
 
     def sample(self, gen: Generation, memory: History) -> Parameters:
         [slot] = gen.draw([_SLOTS])
-        means = (jnp.where(slot == _SLOTS - 1, 0.9, take(values, slot)) for values in (memory.F, memory.CR))
-        return early_limits(ops.sample_around(gen, *means), gen.progress)
+        mean_F, mean_CR = (jnp.where(slot == _SLOTS - 1, 0.9, take(values, slot)) for values in (memory.F, memory.CR))
+        return early_limits(ops.sample_around(gen, mean_F, mean_CR), gen.progress)
 
     def update(self, gen: Generation, memory: History, used: Parameters, outcome: Outcome) -> History:
         weights = ops.gain_weights(outcome.gain)
@@ -56,5 +57,13 @@ def jso(**options: Any) -> Recipe:
     archive of NP; midpoint repair. The elite count follows t in every generation, where the program renews
     it only when NP changes.
     """
-    parts = {"mutation": WeightedPBest(), "control": AveragedHistory(), "archive": Archive(overwrite=True)}
-    return Recipe(**{"pop_size": jso_size, "final_size": 4, "repair": "midpoint"} | parts | options)
+    recipe = partial(
+        Recipe,
+        pop_size=jso_size,
+        final_size=4,
+        repair="midpoint",
+        mutation=WeightedPBest(),
+        control=AveragedHistory(),
+        archive=Archive(overwrite=True),
+    )
+    return recipe(**options)

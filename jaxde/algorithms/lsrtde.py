@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -169,4 +170,4 @@ def lsrtde(**options: Any) -> LSRTDE:
     Departures: all trials are built from the X of the generation's start, though accepted in turn as in the
     original; its slips when the population shrinks are not copied.
     """
-    return LSRTDE(**{"pop_size": twenty_per_dimension, "repair": "redraw"} | options)
+    return partial(LSRTDE, pop_size=twenty_per_dimension, repair="redraw")(**options)

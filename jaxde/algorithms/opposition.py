@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -53,4 +54,4 @@ def ode(*, F: ArrayLike = 0.5, CR: ArrayLike = 0.9, **options: Any) -> Oppositio
     best NP of members and opposites survive. A jump counts as a generation. NP = 100; the defaults come from
     secondary sources.
     """
-    return Opposition(**{"pop_size": 100, "mutation": ops.Rand(), "control": ops.Constant(F=F, CR=CR)} | options)
+    return partial(Opposition, pop_size=100, mutation=ops.Rand(), control=ops.Constant(F=F, CR=CR))(**options)

@@ -6,6 +6,7 @@ host's own `repair` give the paper's text instead.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -20,18 +21,18 @@ from jaxde.algorithms.shade import shade
 
 def rede(*, rank_r0: bool = True, **options: Any) -> Recipe:
     """ReDE: `de` with quasi-reflection of four random members; NP = 100. The paper gives no F or CR."""
-    return de(**{"pop_size": 100, "mutation": ops.QuasiReflection(rank_r0=rank_r0), "repair": "redraw"} | options)
+    return partial(de, pop_size=100, mutation=ops.QuasiReflection(rank_r0=rank_r0), repair="redraw")(**options)
 
 
 def rejde(*, rank_r0: bool = True, **options: Any) -> Recipe:
     """RejDE: `jde` with quasi-reflection of four random members, and redraw repair."""
-    return jde(**{"mutation": ops.QuasiReflection(rank_r0=rank_r0), "repair": "redraw"} | options)
+    return partial(jde, mutation=ops.QuasiReflection(rank_r0=rank_r0), repair="redraw")(**options)
 
 
 def rejade(*, p: ArrayLike = 0.05, rank_r0: bool = True, **options: Any) -> Recipe:
     """ReJADE: `jade` with quasi-reflection of pbest and three random members, redraw repair and no archive."""
     mutation = ops.QuasiReflection(p=p, with_pbest=True, rank_r0=rank_r0)
-    return jade(**{"mutation": mutation, "archive": False, "repair": "redraw"} | options)
+    return partial(jade, mutation=mutation, archive=False, repair="redraw")(**options)
 
 
 def reshade(*, p: ArrayLike = 0.2, with_target: bool = False, rank_r0: bool = True, **options: Any) -> Recipe:
@@ -41,4 +42,4 @@ def reshade(*, p: ArrayLike = 0.2, with_target: bool = False, rank_r0: bool = Tr
     through r0 (the paper does not say where).
     """
     mutation = ops.QuasiReflection(p=p, vary_p=True, with_pbest=True, with_target=with_target, rank_r0=rank_r0)
-    return shade(**{"mutation": mutation, "archive": False, "repair": "redraw"} | options)
+    return partial(shade, mutation=mutation, archive=False, repair="redraw")(**options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,8 +31,8 @@ class RDEx(LSRTDE):
         r1 = self.ranked_donor(gen, memory, weights, avoid=p)
         three = sort_places(memory.top[p], gen.population[r1], memory.top[from_top(gen.size, p, r1)])
         [slot] = gen.draw([SLOTS + 1])
-        means = (jnp.where(slot == SLOTS, 0.9, take(values, slot)) for values in memory.history[:2])
-        F, CR, _ = lax.optimization_barrier(ops.sample_around(gen, *means))
+        mean_F, mean_CR = (jnp.where(slot == SLOTS, 0.9, take(values, slot)) for values in memory.history[:2])
+        F, CR, _ = lax.optimization_barrier(ops.sample_around(gen, mean_F, mean_CR))
         mutants = ops.ordered_step(gen[targets], F[:, None], *(point.x for point in three))
         return Plan(mutants, F, CR, jnp.ones(gen.rows, bool))
 
@@ -60,4 +61,4 @@ def rdex(**options: Any) -> RDEx:
     Departures, besides those of `lsrtde`: the noise has the scale 0.0005 of the box's width (the original's
     0.1 in a box of 200) and is repaired too, and the branches' gains are summed per generation.
     """
-    return RDEx(**{"pop_size": eighteen_per_dimension, "repair": "redraw"} | options)
+    return partial(RDEx, pop_size=eighteen_per_dimension, repair="redraw")(**options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -138,4 +139,4 @@ def sade(**options: Any) -> SaDE:
     al. 2016. Departures: donors are drawn per target and not from one permutation, and the median is read
     from a histogram, to within 0.004.
     """
-    return SaDE(**{"pop_size": 50, "repair": "redraw"} | options)
+    return partial(SaDE, pop_size=50, repair="redraw")(**options)

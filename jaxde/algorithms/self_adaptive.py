@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -24,7 +25,7 @@ def jde(
     `unconditional=True` is the "jDE" of Guan, and `random_start=True` that of Li and Gong 2021.
     """
     control = ops.SelfAdaptive(tau_F=tau_F, tau_CR=tau_CR, unconditional=unconditional, random_start=random_start)
-    return Recipe(**{"pop_size": 100, "mutation": ops.Rand(), "control": control, "accept_ties": False} | options)
+    return partial(Recipe, pop_size=100, mutation=ops.Rand(), control=control, accept_ties=False)(**options)
 
 
 def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Any) -> Recipe:
@@ -35,7 +36,7 @@ def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Any) 
     which differs in the first generation only.
     """
     control = ops.PerDimensionF(host=ops.SelfAdaptive(tau_CR=tau_CR, unconditional=True), tau=tau_F)
-    return Recipe(**{"pop_size": 30, "mutation": ops.Rand(), "control": control, "repair": "wrap"} | options)
+    return partial(Recipe, pop_size=30, mutation=ops.Rand(), control=control, repair="wrap")(**options)
 
 
 def cobide(*, pb: ArrayLike = 0.4, ps: float = 0.5, **options: Any) -> Recipe:
@@ -44,6 +45,8 @@ def cobide(*, pb: ArrayLike = 0.4, ps: float = 0.5, **options: Any) -> Recipe:
     With probability `pb` a whole generation crosses over in the principal axes of the best `ps`·NP members.
     Defaults: NP = 60, ties replace, mutants and trials are reflected, as in the authors' program.
     """
-    parts = {"mutation": ops.Rand(), "control": ops.Bimodal(), "repair_mutants": True}
     eigenvector = ops.Eigenvector(probability=pb, elite=ps, per_member=False)
-    return Recipe(**{"pop_size": 60, "eigenvector": eigenvector} | parts | options)
+    recipe = partial(
+        Recipe, pop_size=60, eigenvector=eigenvector, mutation=ops.Rand(), control=ops.Bimodal(), repair_mutants=True
+    )
+    return recipe(**options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -20,8 +21,15 @@ def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-p
     repair; ties replace but are no successes. SHADE1 to SHADE4 of Li and Gong 2021 are "rand-to-pbest/1"
     (1, 3) or "current-to-pbest/1" (2, 4), without (1, 2) or with (3, 4) the archive.
     """
-    parts = {"mutation": pbest_mutation(strategy, p, vary_p=True), "control": ops.SuccessHistory(slots=slots)}
-    return Recipe(**{"pop_size": 100, "repair": "midpoint", "archive": True} | parts | options)
+    recipe = partial(
+        Recipe,
+        pop_size=100,
+        repair="midpoint",
+        archive=True,
+        mutation=pbest_mutation(strategy, p, vary_p=True),
+        control=ops.SuccessHistory(slots=slots),
+    )
+    return recipe(**options)
 
 
 def lshade(
@@ -38,12 +46,16 @@ def lshade(
     Release 1.0.1 of the authors' program has `slots=5, archive_rate=1.4`; the contest entry had
     `archive_trials=True`. A shrinking archive loses its last slots, as in that program.
     """
-    parts = {
-        "mutation": ops.CurrentToPBest(p=p),
-        "control": ops.SuccessHistory(slots=slots, lehmer_CR=True),
-        "archive": Archive(rate=archive_rate, store_trials=archive_trials),
-    }
-    return Recipe(**{"pop_size": eighteen_per_dimension, "final_size": 4, "repair": "midpoint"} | parts | options)
+    recipe = partial(
+        Recipe,
+        pop_size=eighteen_per_dimension,
+        final_size=4,
+        repair="midpoint",
+        mutation=ops.CurrentToPBest(p=p),
+        control=ops.SuccessHistory(slots=slots, lehmer_CR=True),
+        archive=Archive(rate=archive_rate, store_trials=archive_trials),
+    )
+    return recipe(**options)
 
 
 def orshade(*, ordering: str = "ord_pbest", p: ArrayLike = 0.2, **options: Any) -> Recipe:
@@ -52,4 +64,4 @@ def orshade(*, ordering: str = "ord_pbest", p: ArrayLike = 0.2, **options: Any) 
     Li and Gong 2021, who use the name, do not say which `ordering` they ran: "ord_pbest" or "ord_best".
     """
     mutations = {"ord_pbest": ops.OrderedPBest(p=p, vary_p=True), "ord_best": ops.OrderedBest()}
-    return shade(**{"mutation": _checks.look_up("ordering", ordering, mutations), "archive": False} | options)
+    return partial(shade, mutation=_checks.look_up("ordering", ordering, mutations), archive=False)(**options)

@@ -75,7 +75,7 @@ _FAMILIES = {
     ),
     21: _Family(
         _twice(k.schaffer6, k.rastrigin, k.grierosen, k.weierstrass, k.griewank),
-        [1] * 5 + [2] * 5,
+        [1.0] * 5 + [2.0] * 5,
         [1 / 4, 1 / 20, 5, 1, 5, 1, 50, 10, 1 / 8, 1 / 40],
     ),
     24: _Family(

@@ -29,7 +29,7 @@ def _apply(z: Array, *steps: np.ndarray | float | None) -> Array:
     for step in steps:
         if step is not None:
             combined = (np.diag(step ** np.linspace(0, 0.5, len(combined))) if np.isscalar(step) else step) @ combined
-    return matmul(z, combined.T) if any(np.ndim(step) == 2 for step in steps) else z * np.diag(combined)
+    return matmul(z, combined.T) if any(isinstance(step, np.ndarray) for step in steps) else z * np.diag(combined)
 
 
 def _osz(v: Array) -> Array:

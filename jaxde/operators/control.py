@@ -57,10 +57,11 @@ class Constant(Control):
     dither_each: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        ends: Any = self.F if isinstance(self.F, tuple | list) else [self.F]
+        is_range = isinstance(self.F, tuple | list)
+        ends: Any = self.F if is_range else [self.F]
         for end in ends:
             _checks.number("F", end, 0, 2)
-        if ends is self.F and (len(ends) != 2 or (not _checks.is_traced(ends) and ends[0] > ends[1])):
+        if is_range and (len(ends) != 2 or (not _checks.is_traced(ends) and ends[0] > ends[1])):
             raise ValueError(f"F={self.F!r} is neither a number nor a pair (low, high)")
         _checks.probabilities(CR=self.CR)
         _checks.flags(dither_each=self.dither_each)

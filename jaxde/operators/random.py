@@ -102,7 +102,7 @@ class Rng:
     def normal(self, shape: Shape = (), mean: ArrayLike = 0.0, deviation: ArrayLike = 1.0) -> Array:
         """Normal, out to 5.3 deviations."""
         standard = math.sqrt(2) * self._shaped(lambda u: lax.erf_inv(2 * u), shape, np.float32)
-        return mean + deviation * standard.astype(self.dtype)
+        return standard.astype(self.dtype) * deviation + mean
 
     def truncated_normal(self, shape: Shape, mean: Array, deviation: float, low: float, high: float) -> Array:
         """Normal, conditioned on [low, high]."""
@@ -112,7 +112,7 @@ class Rng:
 
     def cauchy(self, shape: Shape = (), location: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
         """Cauchy."""
-        return location + scale * self._shaped(tanpi, shape, self.dtype)
+        return self._shaped(tanpi, shape, self.dtype) * scale + location
 
     def positive_cauchy(self, shape: Shape, location: ArrayLike, scale: float = 0.1) -> Array:
         """JADE's law for F: Cauchy, conditioned on being positive, then capped at 1."""

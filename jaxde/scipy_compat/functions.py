@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -36,6 +37,9 @@ class Constraint:
             raise TypeError(f"constraints holds {given!r}; use NonlinearConstraint, LinearConstraint or Bounds")
         if not callable(function) and function.shape[1] != dim:
             raise ValueError(f"a LinearConstraint has {function.shape[1]} columns; bounds has {dim} entries")
+        derivatives = (getattr(given, name, None) for name in ("jac", "hess"))
+        if np.any(given.keep_feasible) or any(map(inspect.isroutine, derivatives)):
+            warnings.warn("a constraint's keep_feasible, jac and hess are not used", stacklevel=4)
         return cls(function, np.asarray(given.lb, float), np.asarray(given.ub, float))
 
     def values(self, x: Any) -> Any:

@@ -109,7 +109,8 @@ def convergence(results: Results, dim: int, mean: bool) -> Plot | None:
         axes.locator_params(axis="x", nbins=4)
     figure.supxlabel("evaluations")
     figure.supylabel("error")
-    note = f"The {'mean' if mean else 'median'} of the runs' best error so far, in the band of their middle half. Zeros lie on the floor of a logarithmic axis."
+    note = f"The {'mean' if mean else 'median'} of the runs' best error so far, in the band of their middle half."
+    note += " Zeros lie on the floor of a logarithmic axis."
     return Plot("convergence", "Convergence", note, figure)
 
 

@@ -51,7 +51,8 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
                     return number, separator, names
                 nearest = max(nearest, (len(set(names) & set(COLUMNS)), number, missing), key=lambda entry: entry[0])
     raise ValueError(
-        f"{path}, line {nearest[1]}: no column is called {' or '.join(nearest[2])}; the header should be {','.join(COLUMNS)}"
+        f"{path}, line {nearest[1]}: no column is called {' or '.join(nearest[2])}; "
+        f"the header should be {','.join(COLUMNS)}"
     )
 
 
@@ -64,7 +65,8 @@ def _rows(path: Path, encoding: str | None) -> tuple[list[Row], str]:
             continue
         if any(cells[len(names) :]):
             raise ValueError(
-                f"{path}, line {number}: {len(cells)} fields under {len(names)} columns; is a decimal comma or a name not quoted?"
+                f"{path}, line {number}: {len(cells)} fields under {len(names)} columns; "
+                "is a decimal comma or a name not quoted?"
             )
         rows.append((number, dict(zip(names, cells + [""] * len(names), strict=False))))
     if not rows:
@@ -87,7 +89,8 @@ def _decimal_mark(rows: list[Row], separator: str, path: Path) -> str:
     for number, row in rows if not seen else ():
         if _GROUPED.fullmatch(row["error"]) and ("," in row["error"] or separator == ";"):
             raise ValueError(
-                f"{path}, line {number}: {row['error']!r} may have decimals or thousands; say which with --decimal . or --decimal ,"
+                f"{path}, line {number}: {row['error']!r} may have decimals or thousands; "
+                "say which with --decimal . or --decimal ,"
             )
     return next(iter(seen), ".")
 
@@ -116,7 +119,7 @@ def _whole(name: str, cell: str) -> int:
 def read_results(
     path: Path, suite: str, dims: list[int], encoding: str | None, decimal: str | None
 ) -> dict[Place, np.ndarray]:
-    """Each cell's errors. The columns suite, dim (beside a study of one dimension), run and evaluations may be absent."""
+    """Each cell's errors. Only algorithm, function and error are needed, and dim if the study has several."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal={decimal!r} must be '.' or ','")
     rows, separator = _rows(path, encoding)

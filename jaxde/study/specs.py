@@ -88,9 +88,7 @@ def parse_functions(suite: Suite, spec: str | int | Iterable[int | str] | None) 
     """ "1-5,9", or a list of numbers, names and ranges. A range passes over numbers that the suite lacks."""
     if spec is None:
         return list(suite.functions)
-    items = (
-        spec if isinstance(spec, Iterable) and not isinstance(spec, str) else filter(str.strip, str(spec).split(","))
-    )
+    items = spec if isinstance(spec, Iterable) and not isinstance(spec, str) else re.findall(r"[^,\s][^,]*", str(spec))
     numbers: list[int] = []
     for item in items:
         span = re.fullmatch(r"\s*f?(\d+)\s*[-–]\s*f?(\d+)\s*", str(item), re.IGNORECASE)

@@ -104,9 +104,8 @@ class Folder:
     def claimed(cls, path: Path, study: Study) -> Iterator[Folder]:
         """The folder, locked, with the study's cells added to its plan. One that conflicts is left untouched."""
         wanted = json.loads(json.dumps(_manifest_of(study)))
-        if path.exists() and not (path / _MANIFEST).exists():
-            if not path.is_dir() or any(not entry.name.startswith(".") for entry in path.iterdir()):
-                raise ValueError(f"{path} holds something other than a study; choose a new or empty folder")
+        if not (path / _MANIFEST).exists() and (path.is_file() or any(path.glob("[!.]*"))):
+            raise ValueError(f"{path} holds something other than a study; choose a new or empty folder")
         path.mkdir(parents=True, exist_ok=True)
         lock = filelock.FileLock(path / _LOCK)
         try:

@@ -132,7 +132,8 @@ def _published(results: Results, dim: int) -> Table:
             printed = f"{figure.mean} ± {figure.std}" if figure.std else figure.mean
             verdict = ("yes" if agreeing[-1] else "NO") + (" (misprint)" if figure.misprint else "")
             rows.append([place.algorithm, f"F{place.function}", _spread(results.errors[place]), printed, verdict])
-    note = f"{sum(agreeing)} of {len(rows)} cells agree: within three standard errors and the rounding, or both at most 1e-8."
+    note = f"{sum(agreeing)} of {len(rows)} cells agree: "
+    note += "within three standard errors and the rounding, or both at most 1e-8."
     return Table(
         "published",
         "Beside the paper",

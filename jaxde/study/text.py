@@ -38,8 +38,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
         raise ValueError(
-            f"{path}, line {line}: byte {data[error.start]:#x} is not {error.encoding}, and the file does not say what it "
-            "is; save it as UTF-8, or name its encoding, as in --encoding cp1252"
+            f"{path}, line {line}: byte {data[error.start]:#x} is not {error.encoding}, and the file does not say "
+            "what it is; save it as UTF-8, or name its encoding, as in --encoding cp1252"
         ) from None
     return re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 

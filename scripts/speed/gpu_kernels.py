@@ -17,10 +17,11 @@ import sys
 import jax
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
-from measure import publish
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxde
+
+from measure import publish
 
 H100 = """
 platform_name: "CUDA" device_description_str: "NVIDIA H100 80GB HBM3"
@@ -66,7 +67,7 @@ def main() -> None:
     os.environ["JAX_SKIP_CUDA_CONSTRAINTS_CHECK"] = "1"
     jax.config.update("jax_enable_x64", True)
     [device] = topologies.get_topology_desc(platform="cuda", target_config=H100, topology="1x1x1").devices
-    keys = jax.ShapeDtypeStruct((51, 2), np.uint32, sharding=SingleDeviceSharding(device))
+    keys = jax.ShapeDtypeStruct((51, 2), np.uint32, sharding=NamedSharding(Mesh([device], "gpu"), PartitionSpec()))
     problem, rows = jaxde.Problem(lambda x: (x * x).sum(), np.full(30, -100.0), 100), []
     for name in sys.argv[1:] or jaxde.algorithm_names():
         opt = jaxde.Optimizer(jaxde.algorithm(name), problem, 300_000, padding=math.inf)

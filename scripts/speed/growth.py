@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import jax
 import numpy as np
-from measure import machine, publish, seconds
 
 import jaxde
 from jaxde.batch import bytes_per_run
+
+from measure import machine, publish, seconds
 
 SHAPES = [
     (100, 30, 51),

@@ -58,7 +58,8 @@ def machine(packages: Iterable[str] = ()) -> str:
     model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
     versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in ("jax", *packages))
     return (
-        f"{model[1] if model else platform.machine()}, {core_count()} cores; JAX device: {jax.devices()[0].device_kind}; "
+        f"{model[1] if model else platform.machine()}, {core_count()} cores; "
+        f"JAX device: {jax.devices()[0].device_kind}; "
         f"Python {platform.python_version()}, {versions}."
     )
 

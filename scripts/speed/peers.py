@@ -22,9 +22,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from measure import Timing, compiled_timing, machine, one_core_timing, publish, seconds
 
 import jaxde
+
+from measure import Timing, compiled_timing, machine, one_core_timing, publish, seconds
 
 RUNS, SIZE, DIM, BUDGET = 51, 100, 30, 300_000
 # A slow peer gets fewer generations, each of which costs it the same.

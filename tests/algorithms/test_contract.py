@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxde
+
 from helpers import KEY, assert_close, assert_same
 
 SIZE, BUDGET = 10, 157
@@ -21,14 +22,17 @@ def name(request):
 
 
 def objective(x, left, right):
-    """A sphere whose centre is outside the box, with `left` or `right` added on either side of x_0 = 0."""
-    return jnp.sum((x - 2.5) ** 2) + jnp.where(x[0] < 0, left, right)
+    """A cone whose tip is outside the box, with `left` or `right` added on either side of x_0 = 0.
+
+    It has no products, which XLA may round differently from one program to another, turning ties into wins.
+    """
+    return jnp.sum(jnp.abs(x - 2.5)) + jnp.where(x[0] < 0, left, right)
 
 
-def optimizer(name, left=0.0, right=0.0, x0=None, fun=objective):
+def optimizer(name, left=0.0, right=0.0, x0=None):
     if x0 is None:
         x0 = np.random.default_rng(0).uniform(LOWER, UPPER, (SIZE, 3))
-    problem = jaxde.Problem(fun, LOWER, UPPER, args=(left, right))
+    problem = jaxde.Problem(objective, LOWER, UPPER, args=(left, right))
     return jaxde.Optimizer(jaxde.algorithm(name, pop_size=SIZE), problem, BUDGET, x0=x0, history_at=[1, 42, BUDGET])
 
 

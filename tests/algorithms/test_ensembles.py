@@ -7,10 +7,11 @@ import pytest
 from scipy import stats
 
 import jaxde
-from helpers import KEY, assert_distributed, assert_follows, assert_rate, generation, over_keys, points, with_donors
 from jaxde.algorithms.epsde import configuration
 from jaxde.algorithms.sade import universal_sample
 from jaxde.operators import Rng
+
+from helpers import KEY, assert_distributed, assert_follows, assert_rate, generation, over_keys, points, with_donors
 
 X = [5.0, 0, 4, 2, 3, 7, 15]
 
@@ -96,7 +97,7 @@ class TestEPSDE:
         memory = jaxde.epsde().init(gen)[1]
         assert_distributed(jaxde.epsde().ask(gen, memory)[1][0], np.ones(162))
         memory = memory._replace(
-            listed=memory.listed.at[jnp.array([5, 99])].set(jnp.array([1, 3])),
+            listed=memory.listed.at[jnp.array([5, 99])].set(jnp.array([1, 3], jnp.int32)),
             failure_rates=jnp.zeros(11).at[:2].set(0.7),
         )
         assert_distributed(jaxde.epsde().ask(gen, memory)[1][0], 0.3 / 162 + 0.7 * memory.listed / 4)

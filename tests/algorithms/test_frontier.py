@@ -7,11 +7,12 @@ import pytest
 from scipy import stats
 
 import jaxde
-from helpers import KEY, assert_follows, assert_rate, box, generation, outcome, over_keys, points, sphere
 from jaxde.algorithms.arrde import FIRST, REFINE, RESTART
 from jaxde.algorithms.arrde_pools import Pools, sample_outside
 from jaxde.algorithms.lsrtde import Notes
 from jaxde.operators import Rng
+
+from helpers import KEY, assert_follows, assert_rate, box, generation, outcome, over_keys, points, sphere
 
 
 def started(algorithm, x, **fields):

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 
 import jaxde
-from helpers import KEY, assert_close, assert_rate, generation, outcome, over_keys, points, sphere, with_donors
 from jaxde import operators as ops
 from jaxde._stages import plan_stages
 from jaxde.algorithms.jso import AveragedHistory, WeightedPBest
+
+from helpers import KEY, assert_close, assert_rate, generation, outcome, over_keys, points, sphere, with_donors
 
 
 @pytest.mark.parametrize(

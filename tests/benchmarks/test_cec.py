@@ -3,10 +3,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from helpers import KEY, assert_follows, shared
 from jaxde import benchmarks
 from jaxde.benchmarks import cec2013
 from jaxde.benchmarks.protocol import packed
+
+from helpers import KEY, assert_follows, shared
 
 CEC = [name for name in benchmarks.suite_names() if name.startswith("cec")]
 ORACLE_DIMS = {"cec2005": (10, 30, 50), "cec2013": (10, 30, 50), "cec2017": (10, 30, 50), "cec2022": (10, 20)}

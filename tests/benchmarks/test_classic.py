@@ -5,10 +5,11 @@ import pytest
 from numpy import abs, cos, exp, log, pi, prod, sin, sqrt, sum
 from scipy import stats
 
-from helpers import KEY, assert_follows
 from jaxde import benchmarks
 from jaxde.benchmarks.classic import rotation
 from jaxde.benchmarks.real_world import anomaly
+
+from helpers import KEY, assert_follows
 
 
 def i(x):

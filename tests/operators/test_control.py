@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from helpers import assert_distributed, assert_follows, assert_rate, assert_same, generation, outcome, over_keys
 from jaxde import operators as ops
+
+from helpers import assert_distributed, assert_follows, assert_rate, assert_same, generation, outcome, over_keys
 
 USED = ops.Parameters(F=jnp.array([0.2, 0.8, 0.9]), CR=jnp.array([0.1, 0.5, 0.9]))
 
@@ -15,7 +16,7 @@ def crowd(dim=1):
 
 def test_dither_is_one_F_per_generation():
     F = over_keys(lambda key: ops.Constant(F=(0.5, 1)).sample(generation(range(4), key=key), ()).F, 2000)
-    assert (F == F[:, :1]).all()
+    assert (F[:, :1] == F).all()
     assert_follows(F[:, 0], stats.uniform(0.5, 0.5).cdf)
     assert_follows(ops.Constant(F=(0.5, 1), dither_each=True).sample(crowd(), ()).F, stats.uniform(0.5, 0.5).cdf)
 
@@ -72,7 +73,7 @@ def test_jade_sampling_and_update():
     assert_follows(sampled.CR, stats.norm(0.5, 0.1).cdf)
     assert_rate(sampled.F == 1, stats.cauchy(0.5, 0.1).sf(1) / stats.cauchy(0.5, 0.1).sf(0))
     memory = control.update(gen, control.init(gen), USED, outcome([1, 3, 0]))
-    assert (memory.F, memory.CR) == pytest.approx((0.45 + 0.1 * 0.68, 0.45 + 0.1 * 0.3))
+    assert pytest.approx((0.45 + 0.1 * 0.68, 0.45 + 0.1 * 0.3)) == (memory.F, memory.CR)
     assert_same(control.update(gen, memory, USED, outcome([0, 0, 0])), memory)
 
 

@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from helpers import KEY, assert_distributed, assert_rate, generation, over_keys
 from jaxde import operators as ops
+
+from helpers import KEY, assert_distributed, assert_rate, generation, over_keys
 
 
 def taken(crossover, CR, rows=20_000):

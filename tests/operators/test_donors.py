@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from helpers import KEY, assert_distributed, assert_rate, generation, over_keys, points
 from jaxde import operators as ops
+
+from helpers import KEY, assert_distributed, assert_rate, generation, over_keys, points
 
 
 def test_four_members_give_a_uniform_permutation_of_the_other_three():

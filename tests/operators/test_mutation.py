@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxde import operators as ops
+
 from helpers import (
     KEY,
     assert_distributed,
@@ -14,7 +16,6 @@ from helpers import (
     points,
     with_donors,
 )
-from jaxde import operators as ops
 
 X = [5.0, 0, 4, 2, 3, 7, 15]  # the target is the first; each value is also the member's fitness
 

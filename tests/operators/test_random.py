@@ -5,8 +5,9 @@ import pytest
 from scipy import stats
 
 import jaxde
-from helpers import KEY, SIGNIFICANCE, assert_distributed, assert_follows, assert_rate, sphere
 from jaxde.operators import Rng
+
+from helpers import KEY, SIGNIFICANCE, assert_distributed, assert_follows, assert_rate, sphere
 
 
 def assert_independent(a, b):

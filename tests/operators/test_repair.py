@@ -3,8 +3,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from helpers import KEY, assert_follows, box
 from jaxde import operators as ops
+
+from helpers import KEY, assert_follows, box
 
 
 def repaired(repair, values, bounds=None):

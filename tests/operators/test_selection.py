@@ -4,8 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from helpers import assert_distributed, over_keys, points
 from jaxde import operators as ops
+
+from helpers import assert_distributed, over_keys, points
 
 nan, inf = np.nan, np.inf
 

@@ -4,13 +4,15 @@ import shutil
 import numpy as np
 import pytest
 
-from helpers import ROOT
 from jaxde.cli import main
 from jaxde.study import Results, Study, report_text, run_study, write_report
 from jaxde.study.plan import Place
 
+from helpers import ROOT
+
 FOLDER = ROOT / "tests/formats/study-1"
-CLEAN = "algorithm,suite,function,dim,run,error,evaluations\nMéthode,cec2013,1,2,1,1.5e-3,400\nMéthode,cec2013,1,2,2,1234.5,400\n"
+CLEAN = "algorithm,suite,function,dim,run,error,evaluations\n"
+CLEAN += "Méthode,cec2013,1,2,1,1.5e-3,400\nMéthode,cec2013,1,2,2,1234.5,400\n"
 
 
 def test_a_papers_table_stands_beside_its_figures(tmp_path, capsys):

@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 
 import jaxde
-from helpers import ROOT, sphere
 from jaxde.cli import main
 from jaxde.study import Results, Study, compute, paper_names, run_study
 from jaxde.study.plan import Place
+
+from helpers import ROOT, sphere
 
 DE = "DE/rand/1/bin:pop_size=10"
 
@@ -67,7 +68,7 @@ def test_only_new_cells_are_run(tmp_path):
 def test_a_grid_of_numbers_compiles_once(tmp_path):
     jaxde.batch._program.cache_clear()
     run_study(small([f"{DE},F={F},CR={CR}" for F in (0.5, 1) for CR in (0, 0.9)]), tmp_path)
-    assert jaxde.batch._program.cache_info().misses == 1
+    assert jaxde.batch._program.cache_info().misses == 3  # sampling, the first evaluation, and the loop
 
 
 @pytest.mark.parametrize(

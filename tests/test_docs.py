@@ -1,0 +1,89 @@
+"""Runs the examples of the README, the docs and the notebooks."""
+
+import inspect
+import json
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+import jaxde
+import jaxde.study
+from jaxde import cli
+
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Commands run in miniature; later flags override earlier ones.
+MINIATURE = ["--runs", "2", "--budget", "600", "--functions", "1", "--quiet"]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    matplotlib.use("Agg")
+    yield
+    jax.config.update("jax_enable_x64", True)
+
+
+def run_command(line):
+    arguments = shlex.split(line, comments=True)
+    if "--scheduler" in arguments or any(word.startswith("scripts/") for word in arguments):
+        cli._parser().parse_args(arguments)  # these need a cluster or an hour; see their own tests
+    else:
+        assert cli.main(arguments + MINIATURE * (arguments[0] in ("run", "reproduce"))) == 0, line
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
+)
+def test_examples(page):
+    """A block whose first line is a comment naming a file is that file. Python blocks share their variables."""
+    jax.config.update("jax_enable_x64", False)
+    variables = {}
+    for language, block in re.findall(r"^```(\w+)\n(.*?)^```", page.read_text("utf-8"), re.M | re.S):
+        if named := re.match(r"# (\w+\.\w+)\n", block):
+            Path(named[1]).write_text(block, "utf-8")
+        elif language == "python":
+            exec(compile(block, page.name, "exec"), variables)
+        elif language == "sh":
+            for line in re.findall(r"(?:^|\.venv/bin/)jaxde (.*)", block.replace("\\\n", " "), re.M):
+                run_command(line)
+
+
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(notebook):
+    jax.config.update("jax_enable_x64", False)
+    cells = [
+        "".join(cell["source"])
+        for cell in json.loads(notebook.read_text("utf-8"))["cells"]
+        if cell["cell_type"] == "code"
+    ]
+    assert any("assert " in cell for cell in cells), "a notebook should check its own outcome"
+    exec(compile("\n".join(cells), notebook.name, "exec"), {})
+
+
+@pytest.mark.parametrize(
+    "module", [jaxde, jaxde.operators, jaxde.benchmarks, jaxde.study], ids=lambda module: module.__name__
+)
+def test_every_public_name_is_documented(module):
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    assert [name for name in module.__all__ if not re.search(rf"`{name}\b", reference)] == []
+    assert [name for name in module.__all__ if not inspect.getdoc(getattr(module, name))] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    links = re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8"))
+    assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_each_script_study_loads(monkeypatch):
+    monkeypatch.chdir(ROOT / "scripts/studies")
+    assert [len(jaxde.study.Study.from_file(file).functions) for file in sorted(Path().glob("*.toml"))] == [29, 29]
