@@ -9,6 +9,7 @@ import shutil
 import sys
 import textwrap
 import traceback
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -174,6 +175,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     jax.config.update("jax_enable_x64", True)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a legacy console may lack "±"
+    warnings.formatwarning = lambda message, *_, **__: f"jaxde: warning: {message}\n"
     try:
         arguments.command(arguments)
         sys.stdout.flush()

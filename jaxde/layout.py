@@ -28,7 +28,12 @@ def is_array(value: Any) -> bool:
     def is_sequence(item: Any) -> bool:
         return type(item) in (list, tuple) and all(map(is_entry, item))
 
-    return isinstance(value, numbers.Number) or hasattr(value, "__array__") or is_sequence(value)
+    # A wrapper such as Flax's Param converts to an array too, but is part of the structure.
+    return (
+        isinstance(value, numbers.Number)
+        or is_sequence(value)
+        or (hasattr(value, "__array__") and jax.tree_util.all_leaves([value]))
+    )
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -37,7 +42,7 @@ def as_array(name: str, value: Any) -> Any:
     except ValueError:
         raise ValueError(f"{name}={value!r} is ragged; give a rectangular array, or a pytree of arrays") from None
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "biu"):
-        raise TypeError(f"{name} holds {value!r}; it must hold real numbers")
+        raise TypeError(f"{name}={value!r} must hold real numbers")
     return array
 
 
@@ -120,6 +125,6 @@ class Layout:
             return rows
         leaves, start = [], 0
         for shape in self.shapes:
-            leaves.append(rows[..., start : start + math.prod(shape)].reshape(*rows.shape[:-1], *shape))
+            leaves.append(rows[..., start : start + math.prod(shape)].reshape(rows.shape[:-1] + shape))
             start += math.prod(shape)
         return self.structure.unflatten(leaves)

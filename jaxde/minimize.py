@@ -14,7 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde import _checks
-from jaxde._module import choose, evolve
+from jaxde._module import choose, evolve, first_difference
 from jaxde._supervise import supervised
 from jaxde.algorithms import names
 from jaxde.algorithms import polish as local
@@ -109,6 +109,8 @@ def minimize(
         padding=padding,
     )
 
+    if state is not None and (difference := first_difference(dict(state.origin), dict(opt.engine.origin()))):
+        raise ValueError(f"state comes from a different run ({difference}); pass the same arguments as then")
     state = supervised(opt, key, state, callback, progress)
     if reserve:
         state = _polished(opt, state, key, reserve, list(history_at))

@@ -5,10 +5,12 @@ from __future__ import annotations
 import enum
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde._checks import is_traced
 from jaxde._module import Module, static
 from jaxde.layout import Layout
 from jaxde.operators.points import Points
@@ -141,6 +143,12 @@ class Result(Module):
     status: Array
     success: Array
     history: Array
+
+    def __repr__(self) -> str:
+        shown = ["x", "fun", "violation", "nfev", "nit", "success"]
+        if isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status) and not self.status.ndim:
+            shown.append("message")
+        return "Result(\n" + "".join(f"    {name}={getattr(self, name)}\n" for name in shown) + ")"
 
     @property
     def message(self) -> Any:

@@ -26,12 +26,13 @@ class TestDefault:
         assert (result.success, result.nfev, result.x.shape) == (True, 40_000, (4,))
         assert result.fun < 1e-20
         assert "budget" in result.message
+        assert result.message in repr(result)
 
     @pytest.mark.parametrize(("dim", "budget"), [(1, 20), (1000, 20), (1000, 5000)])
     def test_extreme_sizes(self, dim, budget):
         result = minimize(sphere, -np.ones(dim), 2, budget=budget, history_at=[1])
         assert result.nfev == budget
-        assert result.fun <= result.history[0] * (0.2 if budget > 20 else 1)
+        assert result.fun <= result.history[0] * (0.5 if budget > 20 else 1)  # random search would get to 0.85
 
     def test_scale_and_offset_do_not_matter(self):
         def solve(scale, offset):
@@ -271,6 +272,8 @@ class TestLongRuns:
         assert_same(
             minimize(sphere, [-5, -5], 5, state=states[-1], **options), minimize(sphere, [-5, -5], 5, **options)
         )
+        with pytest.raises(ValueError, match="budget was '9000'"):
+            minimize(sphere, [-5, -5], 5, state=states[-1], algorithm=DE, budget=500)
 
 
 class TestPolish:

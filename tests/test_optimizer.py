@@ -162,9 +162,11 @@ def test_noise_is_fresh_for_every_point_and_generation():
 
 def test_importing_is_light_and_the_default_precision_works():
     program = """
-import sys, jax, jaxde
+import sys, jax
+before = set(sys.modules)
+import jaxde
 heavy = {"matplotlib", "pandas", "scipy", "tqdm", "distributed", "jinja2", "filelock", "jaxde.cli", "jaxde.study"}
-assert not heavy & set(sys.modules), heavy & set(sys.modules)
+assert not heavy & (set(sys.modules) - before), heavy & set(sys.modules)
 result = jaxde.minimize(lambda x: (x * x).sum(), [-1, -1], 2, key=jax.random.key(0))
 assert result.x.dtype == "float32" and result.fun < 1e-12
 assert jaxde.differential_evolution(lambda x: (x * x).sum(), [(-1, 2)], rng=0).x.dtype == "float64"

@@ -50,7 +50,8 @@ CALLS = [
     {"workers": 2, "updating": "deferred", "func": rosen},
     {"workers": map, "updating": "deferred"},
     {"constraints": LinearConstraint([[1, 1]], -np.inf, 1.5)},
-    {"constraints": (NonlinearConstraint(lambda x: np.hypot(*x), 0.1, 1), Bounds([-1, -1], [0.7, 1]))},
+    {"constraints": (NonlinearConstraint(lambda x: np.hypot(*x), 0.1, 1), LinearConstraint([1, 0], -1, 0.7))},
+    {"constraints": Bounds([-1, -1], [0.7, 1]), "polish": False, "tol": 1e-9},
     {"x0": [0, 0]},
     {"integrality": [True, False], "args": (1.4,)},
     {"vectorized": True, "updating": "deferred"},
@@ -58,7 +59,7 @@ CALLS = [
         "vectorized": True,
         "updating": "deferred",
         "func": rosen,
-        "constraints": NonlinearConstraint(lambda x: x[0] + x[1], -9, 1.5),
+        "constraints": NonlinearConstraint(lambda x: x[:1] + x[1:], -9, 1.5),
     },
 ]
 

@@ -67,6 +67,8 @@ class Constant(Control):
         _checks.flags(dither_each=self.dither_each)
         if self.jitter is not None:
             _checks.number("jitter", self.jitter, 0, 2)
+        # F=1 and F=0.5 should share a compilation.
+        vars(self).update(jax.tree.map(lambda number: 1.0 * number, {"F": self.F, "CR": self.CR}))
 
     def sample(self, gen: Generation, memory: Any) -> Parameters:
         F: Any = self.F

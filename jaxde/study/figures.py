@@ -76,7 +76,10 @@ def _log_scale(axes: Any, samples: list[np.ndarray], zero: float | None) -> floa
             lambda value, _: f"{value:.0e}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
         )
     )
-    axes.yaxis.set_major_locator(ticker.LogLocator(numticks=6))
+    is_narrow = positive.max() < 200 * max(floor, values.min())
+    axes.yaxis.set_major_locator(
+        ticker.LogLocator(subs=(1, 2, 5), numticks=9) if is_narrow else ticker.LogLocator(numticks=6)
+    )
     axes.yaxis.set_minor_locator(ticker.NullLocator())
     return floor
 

@@ -21,11 +21,12 @@ _NEEDED = ("algorithm", "function", "error")
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN = 50
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\ufeff\u200b]")
 Row = tuple[int, dict[str, str]]
 
 
 def _clean(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFC", cell).replace("\ufeff", "").replace("\u200b", "").split())
+    return " ".join(unicodedata.normalize("NFC", _INVISIBLE.sub("", cell)).split())
 
 
 def _records(text: str, separator: str, path: Path, skipped: int = 0) -> Iterator[tuple[int, list[str]]]:
@@ -110,10 +111,13 @@ def _error(cell: str, decimal: str) -> float:
 
 
 def _whole(name: str, cell: str) -> int:
-    match = re.fullmatch(r"0*(\d{1,9})(?:[.,]0{1,2}|[.,]0{4,})?", cell)
-    if match is None:
-        raise ValueError(f"the {name} {cell!r} is not a whole number")
-    return int(match[1])
+    """3, or as MATLAB may write it, 3.0000000e+00."""
+    if (
+        re.fullmatch(r"\d{1,9}([.,]\d*)?([eE][+-]?0*\d)?", cell)
+        and (value := float(cell.replace(",", "."))).is_integer()
+    ):
+        return int(value)
+    raise ValueError(f"the {name} {cell!r} is not a whole number")
 
 
 def read_results(
@@ -147,10 +151,9 @@ def read_results(
                 protocol.number(function) if protocol else int(function),
                 _whole("dim", row.get("dim", str(dims[0]))),
             )
-            if "run" in row and lines.setdefault((place, _whole("run", row["run"])), number) != number:
-                raise ValueError(
-                    f"run {row['run']} of this cell is also on line {lines[place, _whole('run', row['run'])]}"
-                )
+            run = _whole("run", re.sub(r"[.,](?=\d{3}$)", "", row["run"])) if "run" in row else -number
+            if lines.setdefault((place, run), number) != number:
+                raise ValueError(f"run {row['run']} of this cell is also on line {lines[place, run]}")
             error = _error(row["error"], decimal)
         except ValueError as cause:
             raise ValueError(f"{path}, line {number}: {cause}") from None

@@ -85,10 +85,10 @@ def _errors(results: Results, dim: int, tests: dict) -> Table:
 
 def _effects(results: Results, dim: int, tests: dict) -> Table:
     rows = [
-        [f"F{f}", *(f"{own[f].mark} {own[f].effect:.2f}" if f in own else MISSING for own in tests.values())]
+        [f"F{f}", *(f"{own[f].effect:.2f} {own[f].mark}" if f in own else MISSING for own in tests.values())]
         for f in results.functions(dim)
     ]
-    note = "The rank-sum mark, and the chance that a run beats one of the baseline (Vargha and Delaney's A)."
+    note = "The chance that a run beats one of the baseline (Vargha and Delaney's A), and the rank-sum mark."
     return Table("effects", "Effect sizes", note, ["function", *map(" vs ".join, tests)], rows)
 
 

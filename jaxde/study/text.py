@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -22,14 +23,14 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """A file in UTF-8, UTF-16 or UTF-32, or else in the given `encoding`, with its line ends made "\\n"."""
+    """A file in UTF-8, UTF-16 or UTF-32, the given `encoding` or else cp1252, with its line ends made "\\n"."""
     if path.stat().st_size > MOST_BYTES:
         raise ValueError(f"{path} is larger than {MOST_BYTES // 2**20} MiB; is it the right file?")
     data = path.read_bytes()
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"MATLAB ")):
         raise ValueError(f"{path} is a workbook or an archive, not text; save it as CSV")
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if marked is None and 0 in data[:200]:
+    if marked is None and 4 * data[:200].count(0) > len(data[:200]):
         marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     try:
         text = data.decode(marked or encoding or "utf-8")
@@ -37,10 +38,12 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise ValueError(f"unknown encoding {encoding!r}; try cp1252") from None
     except UnicodeDecodeError as error:
         line = data[: error.start].count(b"\n") + 1
-        raise ValueError(
-            f"{path}, line {line}: byte {data[error.start]:#x} is not {error.encoding}, and the file does not say "
-            "what it is; save it as UTF-8, or name its encoding, as in --encoding cp1252"
-        ) from None
+        trouble = f"{path}, line {line}: byte {data[error.start]:#x} is not {error.encoding}"
+        if marked or encoding:
+            raise ValueError(f"{trouble}; is the file damaged, or in another encoding?") from None
+        # Numbers are ASCII in every code page, so a wrong guess can only misspell a label.
+        warnings.warn(f"{trouble}, so the file is read as cp1252; if names look wrong, give --encoding", stacklevel=2)
+        text = data.decode("cp1252", errors="replace")
     return re.sub(r"\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a")
 
 

@@ -90,7 +90,7 @@ def read(tmp_path, data, **options):
         CLEAN.replace("1234.5", '"1,234.5"').replace("e-3", "E-03"),
         "Results, May\n\n"
         + CLEAN.replace("algorithm", " Algorithm ").replace("error", "ERROR").replace("400\n", "400\n,,,,,,\n\n"),
-        "Error,Function,Algorithm\n0.0015,F1,Méthode\n1234.5,1.0,méthode",
+        "Error,Function,Algorithm\n0.0015,F1,Méthode\n1234.5,1.0000000e+00,méthode",
     ],
 )
 def test_other_programs_files_read_like_clean_ones(tmp_path, data):
@@ -102,7 +102,7 @@ def test_other_programs_files_read_like_clean_ones(tmp_path, data):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (CLEAN.encode("cp1252"), "line 2: byte 0xe9"),
+        (b"\xef\xbb\xbf" + CLEAN.encode("cp1252"), "line 2: byte 0xe9"),
         (CLEAN.replace("error", "value"), "line 1: no column is called error"),
         (CLEAN.replace("1234.5", "1234,5"), "line 3: 8 fields"),
         (CLEAN.replace("1234.5", "#DIV/0!"), "line 3: the error '#DIV/0!' is not a number"),
@@ -120,6 +120,11 @@ def test_ambiguous_files_name_the_line_and_the_cause(tmp_path, data, message):
         read(tmp_path, data)
 
 
+def test_a_code_page_is_read_with_a_warning(tmp_path):
+    with pytest.warns(UserWarning, match="line 2: byte 0xe9 .* read as cp1252"):
+        assert "Méthode" in read(tmp_path, CLEAN.encode("cp1252")).algorithms
+
+
 def test_options_settle_an_ambiguous_file(tmp_path):
-    results = read(tmp_path, "algorithm;function;error\né;1;1,234\n".encode("cp1252"), encoding="cp1252", decimal=",")
-    assert results.errors[Place("é", 1, 2)] == 1.234
+    results = read(tmp_path, "algorithm;function;error\nЖ;1;1,234\n".encode("cp1251"), encoding="cp1251", decimal=",")
+    assert results.errors[Place("Ж", 1, 2)] == 1.234

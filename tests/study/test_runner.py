@@ -113,24 +113,24 @@ def test_kill_and_resume_equals_an_undisturbed_study(tmp_path):
         "2-4,9",
     ]
     arguments += ["--runs", "12", "--budget", "100000", "--no-stop-early", "--cache", str(tmp_path / "cache"), "--out"]
-    command = [sys.executable, "-m", "jaxde", *arguments]
+    # Tests that run in the background ignore SIGINT, and a child would inherit that.
+    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    command = [sys.executable, "-c", f"{listen}; import jaxde.cli; exit(jaxde.cli.main())", *arguments]
 
     def finished():
         return len(list((tmp_path / "disturbed").glob("cells/*.npz")))
 
     for stop, status in ((signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)):
         earlier = finished()
-        # A test run in the background ignores SIGINT, and its children would inherit that.
-        with subprocess.Popen(
-            [*command, tmp_path / "disturbed"], preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
-        ) as process:
+        with subprocess.Popen([*command, tmp_path / "disturbed"]) as process:
             while finished() == earlier and process.poll() is None:
                 time.sleep(0.005)
             process.send_signal(stop)
         assert process.returncode == status
     assert 2 <= finished() < 8
-    for folder in ("disturbed", "undisturbed"):
-        subprocess.run([*command, tmp_path / folder], check=True)
+    subprocess.run([*command, tmp_path / "disturbed"], check=True)
+    study = Study([DE, "jDE"], "cec2005", dim=10, functions="2-4,9", runs=12, budget=100_000, stop_early=False)
+    run_study(study, tmp_path / "undisturbed")
     assert (tmp_path / "disturbed/results.csv").read_bytes() == (tmp_path / "undisturbed/results.csv").read_bytes()
     assert any((tmp_path / "cache").iterdir())
 
@@ -174,7 +174,7 @@ def test_study_files_in_any_unicode_form(tmp_path, encoding, newline):
 
 @pytest.mark.parametrize(
     ("text", "message"),
-    [(b"suite = ", "not valid TOML"), (b"run = 5", "did you mean runs"), (b'\ntitle = "\xe9"', "line 2")],
+    [(b"suite = ", "not valid TOML"), (b"run = 5", "did you mean runs"), (b'suite = "cec2013"', "has no algorithms")],
 )
 def test_bad_study_files(tmp_path, text, message):
     (tmp_path / "study.toml").write_bytes(text)
