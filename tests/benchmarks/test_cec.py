@@ -26,7 +26,14 @@ def assert_matches(suite, function, dim, x, reference, tolerance=1e-9):
     assert (np.abs(problem.evaluate(x) - expected) <= allowed).all(), f"{suite} F{function} at {dim}D"
 
 
-@pytest.mark.parametrize(("suite", "dim"), [(suite, dim) for suite in CEC for dim in ORACLE_DIMS[suite]])
+@pytest.mark.parametrize(
+    ("suite", "dim"),
+    [
+        pytest.param(suite, dim, marks=[pytest.mark.exhaustive] * (dim in (10, 50)))
+        for suite in CEC
+        for dim in ORACLE_DIMS[suite]
+    ],
+)
 def test_values_of_the_organisers_programs(suite, dim):
     oracle = np.load(shared(f"oracle/{suite}.npz"))
     for function in benchmarks.suite(suite).functions:
@@ -116,7 +123,7 @@ def test_protocols():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(("cec2031", 1), "did you mean cec2013"), (("cec2017", 2), "it has 1,3-30"), (("cec2005", 1, 20), "10,30,50")],
+    [(("cec2031", 1), "did you mean .*cec2013"), (("cec2017", 2), "it has 1,3-30"), (("cec2005", 1, 20), "10,30,50")],
 )
 def test_bad_names(arguments, message):
     with pytest.raises(ValueError, match=message):
