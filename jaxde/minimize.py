@@ -58,7 +58,7 @@ def minimize(
     Args:
         key: a JAX random key.
         budget: the most points to evaluate; by default 10,000 per dimension.
-        algorithm: a name or an `Algorithm`; by default `default_algorithm()`.
+        algorithm: a name or an `Algorithm`; by default `default_algorithm(dim)`.
         x0, target, patience, stop, history_at: as for `Optimizer`.
         polish: set aside this many evaluations of the budget, or with True up to a fifth of it, to refine the
             best point by a quasi-Newton search inside the box. Integer coordinates stay as they are.
@@ -121,7 +121,7 @@ def minimize(
 
 
 def _default_for(problem: Problem, budget: int, x0: Any) -> Algorithm:
-    algorithm = default_algorithm()
+    algorithm = default_algorithm(problem.dim)
     given = 0 if x0 is None else len(problem.layout.flatten("x0", x0, problem.dtype))
     return algorithm.replace(pop_size=given) if given > algorithm.sized(problem.dim, budget).first_size else algorithm
 

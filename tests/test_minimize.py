@@ -34,18 +34,20 @@ class TestDefault:
         assert result.nfev == budget
         assert result.fun <= result.history[0] * (0.5 if budget > 20 else 1)  # random search would get to 0.85
 
-    def test_scale_and_offset_do_not_matter(self):
+    @pytest.mark.parametrize(("dim", "budget"), [(2, 3000), (20, 40_000)])
+    def test_scale_and_offset_do_not_matter(self, dim, budget):
         def solve(scale, offset):
-            return minimize(lambda x, a, b: a * sphere(x - 1) + b, [-5, -5], 5, args=(scale, offset), budget=3000)
+            return minimize(lambda x, a, b: a * sphere(x - 1) + b, [-5] * dim, 5, args=(scale, offset), budget=budget)
 
         results = jax.vmap(solve)(jnp.array([1, 2.0**-300, 2.0**300, 1]), jnp.array([0, 0, 0, 1e6]))
         assert_same(results.x[1:3], jnp.stack([results.x[0]] * 2))
-        assert (results.nfev == 3000).all()
+        assert (results.nfev == budget).all()
         np.testing.assert_allclose(results.x[3], 1, atol=2e-5)  # the root of the spacing of floats at 1e6
 
-    def test_repair_lands_inside_the_box(self):
+    @pytest.mark.parametrize("dim", [1, 100])
+    def test_repair_lands_inside_the_box(self, dim):
         gen = jaxde.operators.Generation(jaxde.operators.Rng(KEY), None, jaxde.Problem(sphere, 0, 1).box)
-        assert 0 < jaxde.default_algorithm().repaired(gen, jnp.array([[-3.0]]), jnp.array([[0.2]]))[0, 0] < 1
+        assert 0 < jaxde.default_algorithm(dim).repaired(gen, jnp.array([[-3.0]]), jnp.array([[0.2]]))[0, 0] < 1
 
     def test_it_makes_room_for_many_starting_points(self):
         assert minimize(sphere, -1, 1, x0=np.linspace(0, 1, 30)[:, None], budget=30).fun == 0

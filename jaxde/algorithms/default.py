@@ -5,14 +5,16 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+from jaxde import _checks
 from jaxde.algorithms.jso import jso
+from jaxde.algorithms.rdex import rdex
 from jaxde.algorithms.sizes import budget_size
 from jaxde.contract import Algorithm
 
 
-def default_algorithm(**options: Any) -> Algorithm:
-    """jSO, with its first population sized from the dimension and the budget by `sizes.budget_size`.
+def default_algorithm(dim: int, **options: Any) -> Algorithm:
+    """jSO below 20 dimensions and RDEx from there on, with `sizes.budget_size` for the first population.
 
-    It was chosen by the experiment in docs/choosing.md, and a later release may choose another.
+    They won the experiment in docs/choosing.md at 10D and at 30D. A later release may choose others.
     """
-    return partial(jso, pop_size=budget_size)(**options)
+    return partial(jso if _checks.whole_number("dim", dim) < 20 else rdex, pop_size=budget_size)(**options)
