@@ -106,7 +106,7 @@ def _executable(function: Callable, devices: tuple[Any, ...], *arguments: Any) -
     """`function(devices, ...)`, compiled once for all arguments that differ only in numbers."""
     leaves, structure = jax.tree.flatten(arguments)
     with _lookup:
-        program = _program(function, devices, structure, *map(jax.typeof, leaves), jax.config.jax_enable_x64)
+        program = _program(function, devices, structure, *map(jax.typeof, leaves), jax.enable_x64.value)
     with program.lock, jax.default_device(devices[0]):
         if program.executable is None:
             options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
@@ -178,7 +178,7 @@ def run_many(opt: Optimizer, keys: Array, *, devices: Sequence[Any] | None = Non
     devices = jax.local_devices() if devices is None else devices
     fitting = runs_that_fit(opt, memory_of(devices) if memory is None else _checks.whole_number("memory", memory))
     size, threads = division(len(words), fitting, devices)
-    run, x64 = compiled(opt, size, devices), jax.config.jax_enable_x64
+    run, x64 = compiled(opt, size, devices), jax.enable_x64.value
 
     def run_from(start: int) -> Result:
         with jax.enable_x64(x64):  # the caller's setting may be local to their thread

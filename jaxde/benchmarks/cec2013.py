@@ -27,8 +27,10 @@ def _apply(z: Array, *steps: np.ndarray | float | None) -> Array:
     """Apply matrices and Λ^α (given as α) in turn, multiplied together beforehand."""
     combined = np.eye(z.shape[-1])
     for step in steps:
-        if step is not None:
-            combined = (np.diag(step ** np.linspace(0, 0.5, len(combined))) if np.isscalar(step) else step) @ combined
+        if isinstance(step, np.ndarray):
+            combined = step @ combined
+        elif step is not None:
+            combined = step ** np.linspace(0, 0.5, len(combined))[:, None] * combined
     return matmul(z, combined.T) if any(isinstance(step, np.ndarray) for step in steps) else z * np.diag(combined)
 
 
