@@ -53,6 +53,14 @@ def published_cells(results: Results) -> dict[Place, Figure]:
     return figures
 
 
+def published_marks(results: Results, dim: int, algorithm: str) -> list[str]:
+    """The paper's rank-sum marks of an algorithm against its baseline, on the finished cells, if it gives any."""
+    if not any(row["mark"] for row in _rows(results, ".csv") if row["algorithm"] == algorithm):
+        return []
+    figures = [figure for place, figure in published_cells(results).items() if place[::2] == (algorithm, dim)]
+    return [{"better": "+", "worse": "-"}.get(figure.mark, "=") for figure in figures]
+
+
 def published_pairs(results: Results) -> dict[tuple[str, str], str]:
     """The published signed-rank tests, as text, by (algorithm, baseline)."""
     rows = _rows(results, "-pairs.csv")

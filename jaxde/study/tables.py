@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxde.study import statistics
 from jaxde.study.plan import Place
-from jaxde.study.published import published_cells, published_pairs
+from jaxde.study.published import published_cells, published_marks, published_pairs
 from jaxde.study.results import Results
 
 MISSING = "n/a"
@@ -107,6 +107,10 @@ def _pairs(results: Results, dim: int, tests: dict) -> Table:
         ]
         for pair, test, p in zip(tests, across, corrected, strict=True)
     ]
+    marks = [published_marks(results, dim, algorithm) for algorithm, _ in tests]
+    if any(marks):
+        header.append("published +/-/=")
+        rows = [[*row, tally(own) if own else ""] for row, own in zip(rows, marks, strict=True)]
     if printed := published_pairs(results):
         header.append("published R+ / R- / p")
         rows = [[*row, printed.get(pair, "")] for row, pair in zip(rows, tests, strict=True)]

@@ -1,4 +1,5 @@
 import csv
+import re
 import shutil
 
 import numpy as np
@@ -17,7 +18,9 @@ CLEAN += "Méthode,cec2013,1,2,1,1.5e-3,400\nMéthode,cec2013,1,2,2,1234.5,400\n
 
 def test_a_papers_table_stands_beside_its_figures(tmp_path, capsys):
     assert main(["reproduce", "wang2016-table5", "--functions", "8", "--runs", "3", "--out", str(tmp_path)]) == 0
-    assert "2 of 2 cells agree" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "2 of 2 cells agree" in printed
+    assert re.search(r"published \+/-/=\n.*\n.* 0/1/0\n", printed)
     row = next(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     assert (row["algorithm"], row["runs"], row["published_mean"], row["agrees"]) == (
         "DE/rand/1/bin",
