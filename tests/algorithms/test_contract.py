@@ -14,18 +14,9 @@ from helpers import KEY, assert_close, assert_same
 SIZE, BUDGET = 10, 157
 LOWER, UPPER = np.array([-1.0, 0.5, -3]), np.array([2.0, 0.5, 3])
 
-
-def has_no_part_of_its_own(name):
-    """Such a name only recombines parts of the others. CI tests it too; the quick command leaves it out."""
-    if name.startswith("DE/"):
-        return name not in ("DE/rand/1/bin", "DE/best/2/exp", "DE/current-to-rand/1/bin")
-    return name in ("JADE", "SHADE", "SHADE1", "SHADE2", "SHADE4") or (name.startswith("Re") and name != "ReSHADE2")
-
-
-NAMES = [
-    pytest.param(name, marks=[pytest.mark.exhaustive] * has_no_part_of_its_own(name))
-    for name in jaxde.algorithm_names()
-]
+# Between them they adapt, keep an archive, shrink, and make several trials per target. CI tests every name.
+QUICK = ("DE/rand/1/bin", "jDE", "CoDE", "L-SHADE")
+NAMES = [pytest.param(name, marks=[pytest.mark.exhaustive] * (name not in QUICK)) for name in jaxde.algorithm_names()]
 
 
 @pytest.fixture(scope="module", params=NAMES)
