@@ -33,6 +33,7 @@ def test_a_gpu_gets_all_runs_that_fit_in_one_program(fitting, devices, size):
     assert batch.division(51, fitting, [Gpu()] * devices) == (size, 1)
 
 
+@pytest.mark.exhaustive
 def test_several_devices_with_uneven_and_split_batches(tmp_path):
     program = f"""
 import jax, numpy as np, jaxde

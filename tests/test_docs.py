@@ -40,7 +40,12 @@ def run_command(line):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if "```" in page.read_text("utf-8")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.exhaustive] * (page.name != "README.md"), id=page.name)
+        for page in PAGES
+        if "```" in page.read_text("utf-8")
+    ],
 )
 def test_examples(page):
     """A block whose first line is a comment naming a file is that file. Python blocks share their variables."""
@@ -58,6 +63,7 @@ def test_examples(page):
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
 @pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.exhaustive
 def test_notebooks(notebook):
     jax.config.update("jax_enable_x64", False)
     cells = [

@@ -65,7 +65,11 @@ CALLS = [
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("call", CALLS, ids=lambda call: "+".join(call))
+@pytest.mark.parametrize(
+    "call",
+    [pytest.param(call, marks=[pytest.mark.exhaustive] * (number % 6 > 0)) for number, call in enumerate(CALLS)],
+    ids=lambda call: "+".join(call),
+)
 def test_optima_are_as_good_as_scipys(call):
     if callable(call.get("polish")) and "bool, callable" not in optimize.differential_evolution.__doc__:
         pytest.skip("this SciPy takes no callable for polish")

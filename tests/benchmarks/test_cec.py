@@ -26,10 +26,11 @@ def assert_matches(suite, function, dim, x, reference, tolerance=1e-9):
     assert (np.abs(problem.evaluate(x) - expected) <= allowed).all(), f"{suite} F{function} at {dim}D"
 
 
+# The other three suites have a quick check against an independent package, below.
 @pytest.mark.parametrize(
     ("suite", "dim"),
     [
-        pytest.param(suite, dim, marks=[pytest.mark.exhaustive] * (dim in (10, 50)))
+        pytest.param(suite, dim, marks=[pytest.mark.exhaustive] * ((suite, dim) != ("cec2013", 30)))
         for suite in CEC
         for dim in ORACLE_DIMS[suite]
     ],

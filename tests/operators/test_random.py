@@ -79,6 +79,7 @@ def test_F_is_cauchy_redrawn_until_positive_then_capped(location):
 
 
 @pytest.mark.parametrize("name", ["DE/rand/1/bin", "JADE"])
+@pytest.mark.exhaustive
 def test_results_are_distributed_as_with_jaxs_own_generator(name, monkeypatch):
     def errors():
         problem = jaxde.Problem(lambda x: sphere(x), -np.ones(6), 2.0)  # a new function, so it is traced anew

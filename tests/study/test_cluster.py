@@ -21,6 +21,7 @@ def variant():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.exhaustive
 def test_a_cluster_equals_a_local_study_though_a_worker_is_killed(tmp_path, monkeypatch):
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "workers"}
     with (
