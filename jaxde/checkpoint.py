@@ -51,16 +51,7 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
             stored = dict(archive)
         header = json.loads(str(stored.pop(_HEADER)))
         version = int(header["format_version"])
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        OSError,
-        RuntimeError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged, or is not a jaxde checkpoint ({type(error).__name__})") from None
     if version > FORMAT_VERSION:
         raise ValueError(

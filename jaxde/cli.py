@@ -147,11 +147,7 @@ def _list(arguments: argparse.Namespace) -> None:
     print("Algorithms (the prefix U- lifts the restraint on donors)")
     print(
         textwrap.fill(
-            ", ".join(algorithm_names()),
-            100,
-            initial_indent="  ",
-            subsequent_indent="  ",
-            break_on_hyphens=False,
+            ", ".join(algorithm_names()), 100, initial_indent="  ", subsequent_indent="  ", break_on_hyphens=False
         )
     )
     print("\nSuites")
@@ -181,8 +177,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.flush()
     except KeyboardInterrupt:
         print(
-            "\njaxde: interrupted. Finished cells are kept, and the same command goes on from there.",
-            file=sys.stderr,
+            "\njaxde: interrupted. Finished cells are kept, and the same command goes on from there.", file=sys.stderr
         )
         return 130
     except BrokenPipeError:

@@ -172,8 +172,7 @@ def _with_derivative(problem: Problem, x: Array, value: Array, key: Array) -> Ar
     @known.defjvp
     def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         _, x, key, *captured = primals
-        return known(*primals), jax.jvp(lambda *captured: objective(x, key, *captured), tuple(captured), tangents[3:])[
-            1
-        ]
+        _, slope = jax.jvp(lambda *captured: objective(x, key, *captured), tuple(captured), tangents[3:])
+        return known(*primals), slope
 
     return known(value, x, key, *captured)

@@ -132,10 +132,7 @@ class Problem(Module):
         box = make_box(layout, lower, upper, start)
         vars(self).update(
             box=box,
-            bounds=(
-                layout.spread("lower", lower, box.lower.dtype),
-                layout.spread("upper", upper, box.lower.dtype),
-            ),
+            bounds=(layout.spread("lower", lower, box.lower.dtype), layout.spread("upper", upper, box.lower.dtype)),
             objective=bind("fun", fun),
             inequalities=bind("constraints", constraints),
             equalities=bind("equalities", equalities),

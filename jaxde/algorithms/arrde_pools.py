@@ -67,10 +67,8 @@ class Pools(NamedTuple):
     @classmethod
     def empty(cls, gen: Generation, size: int, slots: int) -> Pools:
         zero, saved = jnp.int32(0), jnp.zeros((_SAVED_HISTORIES, slots), gen.x.dtype)
-        finished, nowhere = (
-            ops.empty_archive(gen.population, size),
-            jnp.tile(gen.box.start_lower, (_INTERVALS, 1)),
-        )
+        finished = ops.empty_archive(gen.population, size)
+        nowhere = jnp.tile(gen.box.start_lower, (_INTERVALS, 1))
         retired = Ring(ops.empty_archive(gen.population, _RETIRED), zero)
         return cls(finished, zero, finished[0], retired, saved, saved, zero, nowhere, nowhere, zero)
 

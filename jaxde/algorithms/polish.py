@@ -94,9 +94,8 @@ class Polish(Algorithm):
             inverse_hessian=jnp.where(moved, memory.inverse_hessian, 0),
             failures=jnp.where(moved, 0, memory.failures + 1),
         )
-        return gen.population.where((moved & ~memory.probing)[None], best[None]), choose(
-            memory.probing, probed, searched
-        )
+        population = gen.population.where((moved & ~memory.probing)[None], best[None])
+        return population, choose(memory.probing, probed, searched)
 
 
 def _bfgs(inverse: Array, step: Array, change: Array) -> Array:

@@ -90,10 +90,8 @@ class SaDE(Algorithm):
             ops.add_differences(ops.toward(gen.x, a5, gen.rng.uniform()), F, a1, a2),
         ]
         chosen = lax.select_n(jnp.broadcast_to(strategy[:, None], gen.x.shape), *mutants)
-        return self.repaired(gen, ops.binomial(gen.rng, gen.x, chosen, jnp.where(strategy == 3, 1, CR))), (
-            strategy,
-            CR,
-        )
+        trials = ops.binomial(gen.rng, gen.x, chosen, jnp.where(strategy == 3, 1, CR))
+        return self.repaired(gen, trials), (strategy, CR)
 
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Any) -> tuple[Points, Any]:
         population, outcome = ops.select(gen.population, trials)

@@ -33,12 +33,7 @@ def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-p
 
 
 def lshade(
-    *,
-    slots: int = 6,
-    p: ArrayLike = 0.11,
-    archive_rate: float = 2.6,
-    archive_trials: bool = False,
-    **options: Any,
+    *, slots: int = 6, p: ArrayLike = 0.11, archive_rate: float = 2.6, archive_trials: bool = False, **options: Any
 ) -> Recipe:
     """L-SHADE (Tanabe and Fukunaga 2014): SHADE with NP = round(N0 + (4 − N0)·evaluations/budget).
 

@@ -38,12 +38,5 @@ def budget_size(dim: int, budget: int) -> int:
 
 RULES = {
     rule.__name__: rule
-    for rule in (
-        ten_per_dimension,
-        eighteen_per_dimension,
-        twenty_per_dimension,
-        jso_size,
-        arrde_size,
-        budget_size,
-    )
+    for rule in (ten_per_dimension, eighteen_per_dimension, twenty_per_dimension, jso_size, arrde_size, budget_size)
 }

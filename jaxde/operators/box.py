@@ -37,7 +37,4 @@ def latin_hypercube(rng: Rng, rows: int, box: Box) -> Array:
     return box.at((strata + rng.uniform(shape)) / rows)
 
 
-SAMPLINGS: dict[str, Callable[[Rng, int, Box], Array]] = {
-    "uniform": uniform,
-    "latin-hypercube": latin_hypercube,
-}
+SAMPLINGS: dict[str, Callable[[Rng, int, Box], Array]] = {"uniform": uniform, "latin-hypercube": latin_hypercube}

@@ -89,10 +89,8 @@ class Neighbourhood(Mutation):
         least, covered = take(gen.ranks, (gen.index - reach) % gen.size), 1
         while covered < width:
             stride = min(covered, width - covered)
-            least, covered = (
-                jnp.minimum(least, take(least, (gen.index + stride) % gen.size)),
-                covered + stride,
-            )
+            least = jnp.minimum(least, take(least, (gen.index + stride) % gen.size))
+            covered += stride
         offsets = gen.draw([width, width], avoid=[jnp.int32(reach)])
         return [gen.at_rank(least), *((gen.index + offset - reach) % gen.size for offset in offsets)]
 

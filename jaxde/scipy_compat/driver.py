@@ -92,11 +92,7 @@ def differential_evolution(
         problem = Problem(functions.energy, lower, upper, constraints=excesses, integrality=integrality, **options)
         algorithm = algorithm_of(strategy, size, mutation, recombination)
         opt = Optimizer(
-            algorithm,
-            problem,
-            min(size * (generations + 1), MOST_EVALUATIONS),
-            x0=population,
-            stop=has_converged,
+            algorithm, problem, min(size * (generations + 1), MOST_EVALUATIONS), x0=population, stop=has_converged
         )
         key, halted = jax.random.key(generator.integers(2**63)), False
         state = opt.init(key)

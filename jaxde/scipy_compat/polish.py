@@ -32,10 +32,8 @@ def polish_result(result: Any, method: Any, functions: Functions, lower: np.ndar
     ]
     options = {"bounds": optimize.Bounds(lower, upper), "constraints": constraints}
     if not callable(method):
-        method, options = (
-            optimize.minimize,
-            options | ({"method": "SLSQP", "tol": 1e-12} if constraints else {"method": "L-BFGS-B"}),
-        )
+        method = optimize.minimize
+        options |= {"method": "SLSQP", "tol": 1e-12} if constraints else {"method": "L-BFGS-B"}
     local = method(counted, result.x.copy(), **options)
     if not isinstance(local, optimize.OptimizeResult):
         raise ValueError(f"polish returned {local!r}; it must return an OptimizeResult")

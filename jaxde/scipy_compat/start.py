@@ -69,16 +69,10 @@ def first_population(
         if given.ndim != 2 or given.shape[1] != dim or len(given) < 5:
             raise ValueError(f"init has shape {given.shape}; it must be (S, {dim}) with S > 4")
         return np.clip(given, lower, upper)
-    samplers = {
-        "latinhypercube": qmc.LatinHypercube,
-        "sobol": qmc.Sobol,
-        "halton": qmc.Halton,
-        "random": None,
-    }
+    samplers = {"latinhypercube": qmc.LatinHypercube, "sobol": qmc.Sobol, "halton": qmc.Halton, "random": None}
     sampler = _checks.look_up("init", init, samplers)
     size = max(
-        5,
-        _checks.whole_number("popsize", popsize, 1, 10**8 // dim**2 + 15) * max(1, int((lower < upper).sum())),
+        5, _checks.whole_number("popsize", popsize, 1, 10**8 // dim**2 + 15) * max(1, int((lower < upper).sum()))
     )
     if sampler is qmc.Sobol:
         size = 1 << (size - 1).bit_length()

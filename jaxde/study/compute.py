@@ -68,11 +68,7 @@ def _run(cell: Cell, size: int, keys: np.ndarray) -> list[Result]:
 def _gathered(cell: Cell, parts: list[Result]) -> Finished:
     result = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
     errors = np.where(result.violation > 0, np.inf, result.fun)
-    return (
-        cell,
-        Runs(errors, result.nfev, np.array(cell.checkpoints), result.history, cell.keys()),
-        environment(),
-    )
+    return cell, Runs(errors, result.nfev, np.array(cell.checkpoints), result.history, cell.keys()), environment()
 
 
 def compute_cell(cell: Cell) -> Finished:

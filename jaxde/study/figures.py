@@ -97,10 +97,7 @@ def convergence(results: Results, dim: int, mean: bool) -> Plot | None:
             if (place := Place(label, function, dim)) in results.curves:
                 counts, curves = results.curves[place]
                 low, middle, high = np.quantile(
-                    np.nan_to_num(curves, nan=np.inf, posinf=np.inf),
-                    [0.25, 0.5, 0.75],
-                    axis=0,
-                    method="nearest",
+                    np.nan_to_num(curves, nan=np.inf, posinf=np.inf), [0.25, 0.5, 0.75], axis=0, method="nearest"
                 )
                 lines[label] = counts, np.array([low, curves.mean(axis=0) if mean else middle, high])
         floor = _log_scale(axes, [line for _, line in lines.values()], results.manifest["settings"]["target"])
@@ -129,11 +126,7 @@ def box_plots(results: Results, dim: int) -> Plot:
         floor = _log_scale(axes, list(cells.values()), results.manifest["settings"]["target"])
         for j, errors in cells.items():
             style = _styles(labels)[labels[j]]
-            lines = {
-                "boxprops": style,
-                "whiskerprops": style,
-                "medianprops": {"color": style["color"], "linewidth": 2},
-            }
+            lines = {"boxprops": style, "whiskerprops": style, "medianprops": {"color": style["color"], "linewidth": 2}}
             dots = {"marker": ".", "markersize": 2, "markeredgecolor": style["color"]}
             axes.boxplot(
                 np.maximum(errors[np.isfinite(errors)], floor),
@@ -147,10 +140,7 @@ def box_plots(results: Results, dim: int) -> Plot:
         axes.set(xticks=[], xlim=(-0.6, len(labels) - 0.4))
     figure.supylabel("final error")
     return Plot(
-        "boxes",
-        "Final errors",
-        "The runs' final errors, with the algorithms in the order of the legend.",
-        figure,
+        "boxes", "Final errors", "The runs' final errors, with the algorithms in the order of the legend.", figure
     )
 
 
@@ -158,15 +148,11 @@ def rank_bars(results: Results, dim: int) -> Plot | None:
     labels, test = tables.average_ranks(results, dim)
     if test is None:
         return None
-    order, figure = (
-        np.argsort(test.ranks, kind="stable")[::-1],
-        Figure((6, 0.9 + 0.22 * len(labels)), layout="constrained"),
-    )
+    order = np.argsort(test.ranks, kind="stable")[::-1]
+    figure = Figure((6, 0.9 + 0.22 * len(labels)), layout="constrained")
     axes = figure.add_subplot(xlabel="average rank (1 is best)")
     axes.bar_label(
-        axes.barh(range(len(labels)), test.ranks[order], tick_label=[labels[j] for j in order]),
-        fmt="%.2f",
-        padding=3,
+        axes.barh(range(len(labels)), test.ranks[order], tick_label=[labels[j] for j in order]), fmt="%.2f", padding=3
     )
     return Plot("average-ranks", "Average ranks", "Friedman's ranks of the mean errors.", figure)
 
@@ -195,12 +181,7 @@ def heat_map(results: Results, dim: int) -> Plot | None:
             value, text = marks.count("+") - marks.count("-"), tables.tally(marks)
         values[Fs.index(F), CRs.index(CR)] = value
         axes.text(
-            CRs.index(CR),
-            Fs.index(F),
-            text,
-            ha="center",
-            va="center",
-            bbox={"color": "white", "alpha": 0.7, "pad": 2},
+            CRs.index(CR), Fs.index(F), text, ha="center", va="center", bbox={"color": "white", "alpha": 0.7, "pad": 2}
         )
     reach = max(1, np.nanmax(np.abs(values)))
     colours: Any = {"cmap": "RdBu", "vmin": -reach, "vmax": reach} if pairs else {"cmap": "viridis_r"}
@@ -219,13 +200,6 @@ def heat_map(results: Results, dim: int) -> Plot | None:
 def plots(results: Results, mean: bool = False) -> Iterator[Plot]:
     """Every plot that the finished cells allow. Make and save them under `matplotlib.rc_context(STYLE)`."""
     for dim in filter(results.started, results.dims):
-        for plot in filter(
-            None,
-            (
-                convergence(results, dim, mean),
-                box_plots(results, dim),
-                rank_bars(results, dim),
-                heat_map(results, dim),
-            ),
-        ):
+        made = convergence(results, dim, mean), box_plots(results, dim), rank_bars(results, dim), heat_map(results, dim)
+        for plot in filter(None, made):
             yield plot._replace(name=f"{plot.name}-{dim}d", title=f"{plot.title}, {dim}D")

@@ -59,12 +59,7 @@ class Cell:
         work = self.runs * self.budget * self.place.dim
         padding = 1.6 if work >= 3e8 else 1.9 if work >= 8e7 else 2.5 if work >= 3e7 else np.inf
         return Optimizer(
-            self.algorithm,
-            problem,
-            self.budget,
-            target=self.target,
-            history_at=self.checkpoints,
-            padding=padding,
+            self.algorithm, problem, self.budget, target=self.target, history_at=self.checkpoints, padding=padding
         )
 
 
@@ -103,10 +98,8 @@ class Study:
     ):
         dims: list[Any] = list(dim) if isinstance(dim, list | tuple) and dim else [dim]
         with jax.enable_x64(True):
-            self.source, self.suite = (
-                suite,
-                problems.suite_of(suite, dims[0] and _checks.whole_number("dim", dims[0])),
-            )
+            self.source = suite
+            self.suite = problems.suite_of(suite, dims[0] and _checks.whole_number("dim", dims[0]))
             self.specs = _labelled(algorithms)
             self.algorithms = {label: specs.parse_algorithm(spec) for label, spec in self.specs.items()}
         self.functions = specs.parse_functions(self.suite, functions)

@@ -46,10 +46,9 @@ class Results:
         only where the file is ambiguous.
         """
         file, taken = Path(path), self.algorithms
+        theirs = read_results(file, self.manifest["settings"]["suite"], self.dims, encoding, decimal)
         added = {}
-        for place, errors in read_results(
-            file, self.manifest["settings"]["suite"], self.dims, encoding, decimal
-        ).items():
+        for place, errors in theirs.items():
             while place.algorithm in taken:
                 place = place._replace(algorithm=f"{place.algorithm} ({file.stem})")
             added[place] = errors

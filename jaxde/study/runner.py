@@ -37,11 +37,7 @@ def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None
         pending = [cell for cell in cells if cell.place not in finished]
         work = sum(cell.runs * cell.budget for cell in pending)
         bar = tqdm(
-            total=work,
-            desc=f"0/{len(pending)} cells",
-            bar_format=_BAR,
-            smoothing=0,
-            disable=not (progress and pending),
+            total=work, desc=f"0/{len(pending)} cells", bar_format=_BAR, smoothing=0, disable=not (progress and pending)
         )
         started, earlier, next_summary = time.monotonic(), folder.manifest["seconds"], 0.0
 

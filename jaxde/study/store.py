@@ -24,17 +24,7 @@ from jaxde.study.text import csv_text, read_text, slug
 FORMAT_VERSION = 1
 COLUMNS = ("algorithm", "suite", "function", "dim", "run", "error", "evaluations")
 _MANIFEST, _LOCK = "manifest.json", ".lock"
-_FIELDS = {
-    "settings",
-    "algorithms",
-    "cells",
-    "functions",
-    "title",
-    "published",
-    "compare",
-    "environments",
-    "seconds",
-}
+_FIELDS = {"settings", "algorithms", "cells", "functions", "title", "published", "compare", "environments", "seconds"}
 
 
 class Runs(NamedTuple):
@@ -61,10 +51,7 @@ def _manifest_of(study: Study) -> dict[str, Any]:
         "settings": fixed,
         "key_derivation": "the first 8 bytes of SHA-256 of the JSON list [seed, suite, algorithm, function, dim, run]",
         "algorithms": {
-            label: {
-                "spec": spec if isinstance(spec, str) else None,
-                "settings": settings(study.algorithms[label]),
-            }
+            label: {"spec": spec if isinstance(spec, str) else None, "settings": settings(study.algorithms[label])}
             for label, spec in study.specs.items()
         },
         "functions": {str(number): study.suite.functions[number] for number in study.functions},

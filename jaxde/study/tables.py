@@ -66,18 +66,13 @@ def _errors(results: Results, dim: int, tests: dict) -> Table:
     for function in results.functions(dim):
         rows.append([f"F{function}"])
         for label in labels:
-            errors, test = (
-                results.errors.get(Place(label, function, dim)),
-                tests.get(pairs.get(label), {}).get(function),
-            )
+            errors = results.errors.get(Place(label, function, dim))
+            test = tests.get(pairs.get(label), {}).get(function)
             rows[-1].append(MISSING if errors is None else _spread(errors) + (f" {test.mark}" if test else ""))
     note = "Mean ± standard deviation of the final error."
     if pairs:
         rows.append(
-            [
-                "+/-/=",
-                *(tally([t.mark for t in tests[pairs[x]].values()]) if x in pairs else "" for x in labels),
-            ]
+            ["+/-/=", *(tally([t.mark for t in tests[pairs[x]].values()]) if x in pairs else "" for x in labels)]
         )
         note += " +, - and = mean better than, worse than and not different from the baseline (rank-sum test, 5%)."
     return Table("errors", "Errors", note, ["function", *labels], rows)
@@ -139,12 +134,7 @@ def _published(results: Results, dim: int) -> Table:
     note = f"{sum(agreeing)} of {len(rows)} cells agree: "
     note += "within three standard errors and the rounding, or both at most 1e-8."
     return Table(
-        "published",
-        "Beside the paper",
-        note,
-        ["algorithm", "function", "jaxde", "published", "agrees"],
-        rows,
-        labels=2,
+        "published", "Beside the paper", note, ["algorithm", "function", "jaxde", "published", "agrees"], rows, labels=2
     )
 
 
@@ -176,12 +166,6 @@ def summary_rows(results: Results) -> list[list[Any]]:
         rows.append([*place, len(errors), *(float(f"{number:.6g}") for number in numbers)])
         if figure:
             verdict = "yes" if figure.agrees_with(errors) else "no"
-            rows[-1] += [
-                float(figure.mean),
-                figure.std and float(figure.std),
-                figure.runs,
-                verdict,
-                figure.misprint,
-            ]
+            rows[-1] += [float(figure.mean), figure.std and float(figure.std), figure.runs, verdict, figure.misprint]
         rows[-1] += [""] * (len(rows[0]) - len(rows[-1]))
     return rows
