@@ -36,9 +36,13 @@ class Counted:
     def __init__(self, number: int):
         self.function, self.errors = minionpy.CEC2017Functions(number, DIM), list[float]()
 
-    def __call__(self, points: Any) -> list[float]:
+    def record(self, points: Any) -> list[float]:
         values = self.function(points)
         self.errors += [value - self.function.f_opt for value in values]
+        return values
+
+    def __call__(self, points: Any) -> list[float]:
+        values = self.record(points)
         if len(self.errors) >= BUDGETS[-1] or min(self.errors[-len(values) :]) < SOLVED:
             raise Finished
         return values
@@ -68,8 +72,9 @@ def pycma_restarts(function: Counted, seed: int) -> None:
 
 
 def minion(name: str) -> Callable[[Counted, int], None]:
+    """It keeps to the budget by itself, and an exception would not pass through its C++."""
     return lambda function, seed: minionpy.Minimizer(
-        function, BOUNDS, algo=name, maxevals=BUDGETS[-1], seed=seed
+        function.record, BOUNDS, algo=name, maxevals=BUDGETS[-1], seed=seed
     ).optimize()
 
 
