@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
+import importlib
 import math
 import os
 import threading
@@ -83,6 +85,16 @@ def division(runs: int, fitting: int, devices: Sequence[Any]) -> tuple[int, int]
     per_device = math.ceil(runs / len(devices))
     batches = math.ceil(per_device / max(1, fitting // len(devices)))
     return math.ceil(per_device / batches) * len(devices), 1
+
+
+def sharing_cores(threads: int) -> contextlib.AbstractContextManager:
+    """Keeps BLAS to one thread while several runs go on; its waiting threads would spin on their cores."""
+    if threads == 1:
+        return contextlib.nullcontext()
+    from threadpoolctl import threadpool_limits
+
+    importlib.import_module("scipy.linalg")  # JAX's eigensolver is SciPy's, and only loaded libraries get the limit
+    return threadpool_limits(1, user_api="blas")
 
 
 class _Program:
@@ -184,5 +196,6 @@ def run_many(opt: Optimizer, keys: Array, *, devices: Sequence[Any] | None = Non
         with jax.enable_x64(x64):  # the caller's setting may be local to their thread
             return run(words[start : start + size])
 
-    with ThreadPoolExecutor(1 if opt.problem.host else threads) as pool:
+    threads = 1 if opt.problem.host else threads
+    with sharing_cores(threads), ThreadPoolExecutor(threads) as pool:
         return jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_from, range(0, len(words), size)))

@@ -5,6 +5,8 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401  (loads its BLAS)
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxde
 from jaxde import batch
@@ -17,6 +19,23 @@ OPT = jaxde.Optimizer(jaxde.de(pop_size=10), jaxde.Problem(sphere, [-5, -5], 5),
 def test_run_many_equals_vmap():
     keys = jax.random.split(KEY, 5)
     assert_close(jaxde.run_many(OPT, keys), jax.vmap(OPT.run)(keys))
+
+
+def test_blas_has_one_thread_only_while_runs_share_the_cores(monkeypatch):
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def watched(x):
+        jax.debug.callback(lambda: seen.update(blas_threads()))
+        return sphere(x)
+
+    seen, opt = set(), jaxde.Optimizer(jaxde.de(pop_size=10), jaxde.Problem(watched, [-5, -5], 5), 20)
+    monkeypatch.setattr(batch, "core_count", lambda: 2)
+    with threadpool_limits(2, user_api="blas"):
+        if not blas_threads():
+            pytest.skip("this BLAS has no thread count to set")
+        jaxde.run_many(opt, jax.random.split(KEY))
+        assert (seen, blas_threads()) == ({1}, {2})
 
 
 def test_a_run_that_cannot_fit_is_refused():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import contextlib
 import dataclasses
 import importlib.metadata
 import itertools
@@ -105,7 +106,9 @@ def compute_cells(
                 for part in np.split(keys, range(stride, len(keys), stride)):
                     yield cell, len(part), runners.submit(_run, cell, size, part)
 
-    try:
+    with batch.sharing_cores(threads), contextlib.ExitStack() as on_exit:
+        for pool in (runners, compilers):
+            on_exit.callback(pool.shutdown, wait=False, cancel_futures=True)
         tasks, parts, done = submitted(), [], 0
         waiting = collections.deque(itertools.islice(tasks, 64 * threads))
         while waiting:
@@ -117,6 +120,3 @@ def compute_cells(
             if done == cell.runs:
                 yield _gathered(cell, parts)
                 parts, done = [], 0
-    finally:
-        for pool in (runners, compilers):
-            pool.shutdown(wait=False, cancel_futures=True)
