@@ -1,5 +1,6 @@
 import _thread
 import multiprocessing
+import signal
 import threading
 
 import equinox as eqx
@@ -258,7 +259,10 @@ class TestLongRuns:
         with pytest.raises(TypeError, match="stop="):
             jax.jit(lambda: minimize(sphere, [-5, -5], 5, algorithm=DE, budget=9000, progress=True))()
 
-    def test_ctrl_c_keeps_the_best_of_a_compiled_run(self):
+    def test_ctrl_c_keeps_the_best_of_a_compiled_run(self, request):
+        # Tests that run in the background ignore SIGINT.
+        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+        request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
         options = {"algorithm": DE, "budget": 2 * 10**9}
         minimize(sphere, [-5, -5], 5, callback=lambda state: True, **options)  # compiles
         timer = threading.Timer(2, _thread.interrupt_main)
