@@ -11,6 +11,7 @@ import jax
 from jax import Array
 
 from jaxde import _checks
+from jaxde._interrupts import watching_for_interrupts
 from jaxde.optimizer import Interrupted, Optimizer, with_status
 from jaxde.state import State, Status
 
@@ -25,19 +26,22 @@ def supervised(
     progress: bool = False,
 ) -> State:
     """The final state of a run. Ctrl-C ends it with what has been found. A traced run is left to itself."""
-    try:
-        state = opt.init(key) if state is None else state
-    except Interrupted as interruption:
-        if not interruption.state.nfev:
-            raise
-        return with_status(interruption.state, Status.INTERRUPTED)
-    # Inside jit even constants give a traced result.
-    if _checks.is_traced((opt, key, state, opt.result(state))):
-        if callback is not None or progress:
-            raise TypeError("callback= and progress= need a plain call; under jit or vmap use stop= and history_at=")
-        return opt.advance(state, key)
-
     with contextlib.ExitStack() as stack:
+        raise_if_interrupted = stack.enter_context(watching_for_interrupts())
+        try:
+            state = opt.init(key) if state is None else state
+        except Interrupted as interruption:
+            if not interruption.state.nfev:
+                raise
+            return with_status(interruption.state, Status.INTERRUPTED)
+        # Inside jit even constants give a traced result.
+        if _checks.is_traced((opt, key, state, opt.result(state))):
+            if callback is not None or progress:
+                raise TypeError(
+                    "callback= and progress= need a plain call; under jit or vmap use stop= and history_at="
+                )
+            return opt.advance(state, key)
+
         if progress:
             from tqdm.auto import tqdm
 
@@ -45,6 +49,7 @@ def supervised(
         stretch = 1
         try:
             while int(state.status) == Status.RUNNING:
+                raise_if_interrupted()
                 spent, started = int(state.nfev), time.perf_counter()
                 state = jax.block_until_ready(opt.advance(state, key, spent + stretch))
                 if callback is None:

@@ -1,3 +1,4 @@
+import gc
 from pathlib import Path
 
 import jax
@@ -84,6 +85,17 @@ def assert_same(first, second):
 
 def assert_close(first, second):
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-12), first, second)
+
+
+def interrupt_a_garbage_collection():
+    """What Ctrl-C does when it arrives inside JAX's garbage-collection callback."""
+
+    def interrupt(phase, info):
+        raise KeyboardInterrupt
+
+    gc.callbacks.append(interrupt)
+    gc.collect(0)
+    gc.callbacks.remove(interrupt)
 
 
 class Recorded:

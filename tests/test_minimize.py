@@ -1,6 +1,7 @@
 import _thread
 import multiprocessing
 import signal
+import sys
 import threading
 
 import equinox as eqx
@@ -12,7 +13,7 @@ import pytest
 import jaxde
 from jaxde import Status
 
-from helpers import KEY, Recorded, assert_close, assert_same, sphere
+from helpers import KEY, Recorded, assert_close, assert_same, interrupt_a_garbage_collection, sphere
 
 DE = jaxde.de(pop_size=10)
 
@@ -271,6 +272,16 @@ class TestLongRuns:
         timer.cancel()
         assert result.status == Status.INTERRUPTED
         assert result.fun == pytest.approx(sphere(result.x))
+
+    def test_ctrl_c_during_garbage_collection_is_not_lost(self):
+        def callback(state):
+            if state.nit == 3:
+                interrupt_a_garbage_collection()
+
+        hook = sys.unraisablehook
+        result = minimize(sphere, [-5, -5], 5, algorithm=DE, budget=9000, callback=callback)
+        assert (result.status, result.nit) == (Status.INTERRUPTED, 3)
+        assert sys.unraisablehook is hook
 
     def test_going_on_from_a_state(self):
         states, options = [], {"algorithm": DE, "budget": 9000}

@@ -13,6 +13,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxde import batch
+from jaxde._interrupts import watching_for_interrupts
 from jaxde.study.cluster import compute_on_cluster
 from jaxde.study.compute import compute_cells, runs_that_fit
 from jaxde.study.plan import Study
@@ -32,7 +33,7 @@ def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None
     """
     cells = study.cells()
     fitting = runs_that_fit(cells, _ANY_MACHINE if scheduler else batch.memory_of(jax.local_devices()))
-    with Folder.claimed(Path(out), study) as folder:
+    with Folder.claimed(Path(out), study) as folder, watching_for_interrupts() as raise_if_interrupted:
         finished = folder.finished()
         pending = [cell for cell in cells if cell.place not in finished]
         work = sum(cell.runs * cell.budget for cell in pending)
@@ -49,10 +50,14 @@ def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None
             folder.write_results(finished)
             return before + 100 * (time.monotonic() - before)
 
+        def advance(evaluations: int) -> None:
+            raise_if_interrupted()
+            bar.update(evaluations)
+
         source: Any = (
-            compute_on_cluster(study, pending, scheduler, bar.update)
+            compute_on_cluster(study, pending, scheduler, advance)
             if scheduler
-            else compute_cells(pending, fitting, bar.update)
+            else compute_cells(pending, fitting, advance)
         )
         try:
             with bar, contextlib.closing(source):

@@ -15,8 +15,9 @@ import jaxde
 from jaxde.cli import main
 from jaxde.study import Results, Study, compute, paper_names, run_study
 from jaxde.study.plan import Place
+from jaxde.study.store import Folder
 
-from helpers import ROOT, sphere
+from helpers import ROOT, interrupt_a_garbage_collection, sphere
 
 DE = "DE/rand/1/bin:pop_size=10"
 
@@ -96,6 +97,14 @@ def test_a_busy_or_foreign_folder_is_refused(tmp_path):
     with pytest.raises(ValueError, match="other than a study"):
         run_study(small(), tmp_path)
     assert contents(tmp_path) == {tmp_path / "results.csv": b"mine"}
+
+
+def test_ctrl_c_during_garbage_collection_is_not_lost(tmp_path, monkeypatch):
+    save = Folder.save
+    monkeypatch.setattr(Folder, "save", lambda *arguments: (save(*arguments), interrupt_a_garbage_collection()))
+    with pytest.raises(KeyboardInterrupt):
+        run_study(small(), tmp_path)
+    assert len(Results.load(tmp_path).errors) == 1
 
 
 def test_kill_and_resume_equals_an_undisturbed_study(tmp_path):

@@ -1,0 +1,35 @@
+"""Keeping hold of a Ctrl-C that Python would drop."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+
+
+@contextlib.contextmanager
+def watching_for_interrupts() -> Iterator[Callable[[], None]]:
+    """Gives a function that raises KeyboardInterrupt if one has been dropped since the block began.
+
+    Python discards an exception raised in a garbage-collection callback, and JAX runs one at every collection.
+    """
+    dropped, previous = False, sys.unraisablehook
+
+    def remember(unraisable: sys.UnraisableHookArgs) -> None:
+        nonlocal dropped
+        if issubclass(unraisable.exc_type, KeyboardInterrupt):
+            dropped = True
+        else:
+            previous(unraisable)
+
+    def raise_if_interrupted() -> None:
+        if dropped:
+            raise KeyboardInterrupt
+
+    with contextlib.ExitStack() as on_exit:
+        # Only the main thread receives signals, and the hook is shared by all threads.
+        if threading.current_thread() is threading.main_thread():
+            sys.unraisablehook = remember
+            on_exit.callback(setattr, sys, "unraisablehook", previous)
+        yield raise_if_interrupted
