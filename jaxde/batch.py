@@ -25,13 +25,6 @@ from jaxde.state import Result
 
 # Measured peaks are below four times the state and its candidates: see docs/performance.md.
 _WORKING_COPIES = 4
-# Wide vectors where the processor has them, and less time in LLVM, for which the programs run no slower.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
 
 
 def core_count() -> int:
@@ -121,8 +114,9 @@ def _executable(function: Callable, devices: tuple[Any, ...], *arguments: Any) -
         program = _program(function, devices, structure, *map(jax.typeof, leaves), jax.enable_x64.value)
     with program.lock, jax.default_device(devices[0]):
         if program.executable is None:
-            options = _CPU_OPTIONS if devices[0].platform == "cpu" else None
-            program.executable = jax.jit(functools.partial(function, devices)).lower(*arguments).compile(options)
+            # No tuning options: they choose paths through XLA that few programs take, and one of them
+            # (xla_cpu_prefer_vector_width=512 on JAX 0.10) gives wrong values of arctan.
+            program.executable = jax.jit(functools.partial(function, devices)).lower(*arguments).compile()
     return program.executable
 
 

@@ -3,6 +3,7 @@ import subprocess
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401  (loads its BLAS)
@@ -19,6 +20,27 @@ OPT = jaxde.Optimizer(jaxde.de(pop_size=10), jaxde.Problem(sphere, [-5, -5], 5),
 def test_run_many_equals_vmap():
     keys = jax.random.split(KEY, 5)
     assert_close(jaxde.run_many(OPT, keys), jax.vmap(OPT.run)(keys))
+
+
+def test_run_many_computes_a_users_arctan_rightly():
+    problem = jaxde.Problem(lambda x: (jnp.arctan(x[0]) - 1) ** 2 + x[1] ** 2, [-5, -5], 5)
+    opt, keys = jaxde.Optimizer(jaxde.de(pop_size=32), problem, 640), jax.random.split(KEY, 2)
+    results = jaxde.run_many(opt, keys)
+    assert_close(results, jax.vmap(opt.run)(keys))
+    np.testing.assert_allclose(results.fun, (np.arctan(results.x[:, 0]) - 1) ** 2 + results.x[:, 1] ** 2)
+
+
+def test_an_xla_that_knows_no_compile_option_will_do(monkeypatch):
+    compile, calls = jax.stages.Lowered.compile, []
+
+    def knowing_none(lowered, compiler_options=None):
+        calls.append(compiler_options)
+        return compile(lowered, {f"unknown_{name}": value for name, value in (compiler_options or {}).items()})
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", knowing_none)
+    opt = jaxde.Optimizer(jaxde.de(pop_size=11), OPT.problem, 33)
+    assert jaxde.run_many(opt, jax.random.split(KEY)).success.all()
+    assert calls
 
 
 def test_blas_has_one_thread_only_while_runs_share_the_cores(monkeypatch):
