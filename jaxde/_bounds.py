@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde._checks import is_traced
+from jaxde._base.checks import is_traced
 from jaxde.layout import Layout, namespace
 from jaxde.operators.box import Box
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxde._module import Module, static
+from jaxde._base.module import Module, static
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

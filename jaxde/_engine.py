@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde import _checks
+from jaxde._base import checks
+from jaxde._base.module import Module, choose, evolve, settings, static
 from jaxde._history import updated_history
-from jaxde._module import Module, choose, evolve, settings, static
 from jaxde._stages import Stage, plan_stages
 from jaxde.contract import Algorithm
 from jaxde.operators.box import SAMPLINGS
@@ -87,14 +87,14 @@ class Engine(Module):
     def _confined(self, points: Array) -> Array:
         """Points forced into the box, whatever rounding or an operator did to them."""
         lower, upper = self.problem.box[:2]
-        if _checks.function_or_name("repair", self.algorithm.repair, REPAIRS) is no_repair:
+        if checks.function_or_name("repair", self.algorithm.repair, REPAIRS) is no_repair:
             return jnp.where(lower == upper, lower, points)
         return jnp.where(points > lower, jnp.where(points < upper, points, upper), lower)
 
     def blank(self, key: Array) -> State:
         """The state whose first population is sampled and not yet evaluated."""
         problem, size = self.problem, self.algorithm.first_size
-        sample = _checks.function_or_name("sampling", self.algorithm.sampling, SAMPLINGS)
+        sample = checks.function_or_name("sampling", self.algorithm.sampling, SAMPLINGS)
         x = sample(Rng(key, 0, "sample", problem.dtype), size, problem.box)
         x = jnp.clip(x if self.x0 is None else x.at[: len(self.x0)].set(self.x0), *problem.box[:2])
         unknown = jnp.full(size, jnp.nan, problem.dtype)

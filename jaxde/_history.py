@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde._math import count
+from jaxde._base.arithmetic import count
 from jaxde.operators.points import take
 
 

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxde import _checks
-from jaxde._interrupts import watching_for_interrupts
+from jaxde._base import checks
+from jaxde._base.interrupts import watching_for_interrupts
 from jaxde.optimizer import Interrupted, Optimizer, with_status
 from jaxde.state import State, Status
 
@@ -35,7 +35,7 @@ def supervised(
                 raise
             return with_status(interruption.state, Status.INTERRUPTED)
         # Inside jit even constants give a traced result.
-        if _checks.is_traced((opt, key, state, opt.result(state))):
+        if checks.is_traced((opt, key, state, opt.result(state))):
             if callback is not None or progress:
                 raise TypeError(
                     "callback= and progress= need a plain call; under jit or vmap use stop= and history_at="

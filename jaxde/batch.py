@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde._engine import Engine, Scores, scores_of
 from jaxde.optimizer import Optimizer
 from jaxde.problem import Problem
@@ -175,14 +175,14 @@ def run_many(opt: Optimizer, keys: Array, *, devices: Sequence[Any] | None = Non
     Runs are sharded over `devices` (by default all local ones), however many there are, and split into
     several batches if they would need more than `memory` bytes. Call it outside `jit`.
     """
-    if _checks.is_traced((opt, keys)):
+    if checks.is_traced((opt, keys)):
         raise TypeError("run_many cannot be traced; inside jit use jax.vmap(opt.run)(keys)")
     typed = isinstance(keys, jax.Array) and jax.dtypes.issubdtype(keys.dtype, jax.dtypes.prng_key)
     words = np.asarray(jax.random.key_data(keys) if typed else keys)
     if words.dtype != np.uint32 or words.shape[1:] != (2,) or not len(words):
         raise ValueError(f"keys has data of shape {words.shape}; pass default keys, from jax.random.split(key, runs)")
     devices = jax.local_devices() if devices is None else devices
-    fitting = runs_that_fit(opt, memory_of(devices) if memory is None else _checks.whole_number("memory", memory))
+    fitting = runs_that_fit(opt, memory_of(devices) if memory is None else checks.whole_number("memory", memory))
     size, threads = division(len(words), fitting, devices)
     run, x64 = compiled(opt, size, devices), jax.enable_x64.value
 

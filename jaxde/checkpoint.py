@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde import _checks
-from jaxde._files import atomically
-from jaxde._module import first_difference
+from jaxde._base import checks
+from jaxde._base.files import atomically
+from jaxde._base.module import first_difference
 from jaxde.optimizer import Optimizer
 from jaxde.state import State
 
@@ -32,7 +32,7 @@ def save(path: str | PathLike, state: State) -> None:
     """Write a state, or a batch of states, atomically. It may be between `ask` and `tell`."""
     if not isinstance(state, State):
         raise TypeError(f"state is a {type(state).__name__}; call save(path, state) with a State")
-    if _checks.is_traced(state):
+    if checks.is_traced(state):
         raise TypeError("a traced state cannot be saved; call save outside jit, vmap and scan")
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {Path(path).parent} does not exist")

@@ -8,8 +8,8 @@ from typing import Any, Self
 
 from jax import Array
 
-from jaxde import _checks
-from jaxde._module import Module, static
+from jaxde._base import checks
+from jaxde._base.module import Module, static
 from jaxde.operators.box import SAMPLINGS, Box
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import Points
@@ -35,13 +35,13 @@ class Algorithm(Module, abc.ABC):
     sampling: str | Callable[[Rng, int, Box], Array] = static(default="uniform")
 
     def __post_init__(self) -> None:
-        _checks.flags(restrained=self.restrained)
+        checks.flags(restrained=self.restrained)
         if self.repair is None:
             object.__setattr__(self, "repair", "none")
-        _checks.function_or_name("repair", self.repair, REPAIRS)
-        _checks.function_or_name("sampling", self.sampling, SAMPLINGS)
+        checks.function_or_name("repair", self.repair, REPAIRS)
+        checks.function_or_name("sampling", self.sampling, SAMPLINGS)
         if not callable(self.pop_size):
-            size = _checks.whole_number("pop_size", self.pop_size)
+            size = checks.whole_number("pop_size", self.pop_size)
             if size < self.least_size:
                 raise ValueError(f"pop_size={size} is too small for this algorithm; use pop_size >= {self.least_size}")
             object.__setattr__(self, "pop_size", size)
@@ -94,5 +94,5 @@ class Algorithm(Module, abc.ABC):
 
     def repaired(self, gen: Generation, points: Array, targets: Array | None = None) -> Array:
         """`points` after this algorithm's repair."""
-        repair = _checks.function_or_name("repair", self.repair, REPAIRS)
+        repair = checks.function_or_name("repair", self.repair, REPAIRS)
         return repair(gen.rng, points, gen.x if targets is None else targets, gen.box)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde._checks import is_traced
+from jaxde._base.checks import is_traced
 
 
 def namespace(*values: Any) -> Any:

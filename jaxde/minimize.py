@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import _checks
-from jaxde._module import choose, evolve, first_difference
+from jaxde._base import checks
+from jaxde._base.module import choose, evolve, first_difference
 from jaxde._supervise import supervised
 from jaxde.algorithms import names
 from jaxde.algorithms import polish as local
@@ -73,21 +73,21 @@ def minimize(
     for name in set(problem_options) - set(inspect.signature(Problem).parameters):
         known = [*inspect.signature(minimize).parameters, *inspect.signature(Problem).parameters]
         hint = " (settings of the algorithm go to it, as in algorithm=jaxde.jade(pop_size=50))"
-        raise TypeError(f"{_checks.unknown('argument of minimize', name, known)}{hint}")
+        raise TypeError(f"{checks.unknown('argument of minimize', name, known)}{hint}")
     if not isinstance(fun, Problem):
-        _checks.function("fun", fun)
+        checks.function("fun", fun)
         problem = Problem(fun, lower, upper, **problem_options)
     elif lower is None and upper is None and not problem_options:
         problem = fun
     else:
         raise TypeError("fun is a Problem, which has its own bounds and options; leave them out here")
     if callback is not None:
-        _checks.function("callback", callback)
-    _checks.flags(progress=progress)
+        checks.function("callback", callback)
+    checks.flags(progress=progress)
     budget = (
         min(10_000 * problem.dim, MOST_EVALUATIONS)
         if budget is None
-        else _checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
+        else checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
     )
     if algorithm is None:
         algorithm = _default_for(problem, budget, x0)
@@ -133,7 +133,7 @@ def _polishing_budget(polish: bool | int, dim: int, budget: int) -> int:
         raise ValueError(
             f"polish keeps a {dim} × {dim} matrix, and its limit is {local.MOST_DIMENSIONS} dimensions; leave it off"
         )
-    return _checks.whole_number("polish", polish, 0, budget - 1)
+    return checks.whole_number("polish", polish, 0, budget - 1)
 
 
 def _polished(opt: Optimizer, state: State, key: Array, reserve: int, history_at: list[int]) -> State:
@@ -141,7 +141,7 @@ def _polished(opt: Optimizer, state: State, key: Array, reserve: int, history_at
     wanted = (state.status == Status.BUDGET.value) | (state.status == Status.STAGNATION.value)
     problem, counts = opt.problem, [count - opt.budget for count in history_at[len(state.history) :]]
     later = jnp.full(len(counts), jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan))
-    if _checks.is_traced(wanted) or wanted:
+    if checks.is_traced(wanted) or wanted:
         movable = ~problem.layout.integer_mask if problem.layout.integers else np.ones(problem.dim, bool)
         polish = local.Polish(movable=movable.tobytes())
         refiner = Optimizer(

@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import _checks
+from jaxde._base import checks
+from jaxde._base.module import Module, choose, evolve
 from jaxde._engine import Engine, result_of
-from jaxde._module import Module, choose, evolve
 from jaxde.contract import Algorithm
 from jaxde.layout import namespace
 from jaxde.operators.random import key_words
@@ -71,7 +71,7 @@ class Optimizer(Module):
             raise TypeError(f"algorithm={algorithm!r} is not an Algorithm; use jaxde.jade() or jaxde.algorithm('JADE')")
         if not isinstance(problem, Problem):
             raise TypeError(f"problem={problem!r} is not a Problem; use jaxde.Problem(fun, lower, upper)")
-        budget = _checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
+        budget = checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
         algorithm = algorithm.sized(problem.dim, budget)
         size = algorithm.first_size
         if budget < size:
@@ -81,16 +81,16 @@ class Optimizer(Module):
         if size * problem.dim > MOST_COORDINATES:
             raise ValueError(f"pop_size={size} in {problem.dim} dimensions is over 2**31 coordinates; lower pop_size")
         if target is not None:
-            _checks.number("target", target)
-        if patience is not None and not _checks.is_traced(patience):
-            patience = _checks.whole_number("patience", patience, 1, MOST_EVALUATIONS)
+            checks.number("target", target)
+        if patience is not None and not checks.is_traced(patience):
+            patience = checks.whole_number("patience", patience, 1, MOST_EVALUATIONS)
         if stop is not None:
-            _checks.function("stop", stop)
+            checks.function("stop", stop)
         if padding != math.inf:
-            _checks.number("padding", padding, 1.1)
+            checks.number("padding", padding, 1.1)
         if np.ndim(history_at) != 1:
             raise TypeError(f"history_at={history_at!r} must be a sequence of evaluation counts")
-        counts = [_checks.whole_number("history_at", count, 1, budget) for count in np.asarray(history_at).tolist()]
+        counts = [checks.whole_number("history_at", count, 1, budget) for count in np.asarray(history_at).tolist()]
         if counts != sorted(counts):
             raise ValueError(f"history_at={history_at!r} must be in ascending order")
         vars(self)["engine"] = Engine(
@@ -146,7 +146,7 @@ class Optimizer(Module):
         problem, (points, count, *_) = self.problem, state.proposal
         xp = namespace(values, constraints)
         values = xp.asarray(values)
-        short = not _checks.is_traced(count) and values.shape[:1] == (int(count),)
+        short = not checks.is_traced(count) and values.shape[:1] == (int(count),)
         given = int(count) if short else len(points)
         values, violations = objective_values(values, (given,), xp, "values"), None
         if (constraints is not None) != (problem.constrained and not (problem.inequalities or problem.equalities)):
@@ -176,7 +176,7 @@ class Optimizer(Module):
             raise TypeError("this problem has no objective (fun=None); use ask and tell")
         if not self.problem.host:
             return _step(self.engine, state, _checked(key))
-        if _checks.is_traced((state, key)):
+        if checks.is_traced((state, key)):
             raise TypeError("a problem with host=True cannot be run under jit, vmap or scan; call it plainly")
         if state.done:
             return state
@@ -195,8 +195,8 @@ class Optimizer(Module):
 
     def advance(self, state: State, key: Array, until: Any = None) -> State:
         """Step until the run ends or, sooner, until at least `until` evaluations are spent in all."""
-        if not _checks.is_traced(until):
-            until = self.budget if until is None else min(_checks.whole_number("until", until, 0), self.budget)
+        if not checks.is_traced(until):
+            until = self.budget if until is None else min(checks.whole_number("until", until, 0), self.budget)
         if not self.problem.host and self.problem.objective is not None:
             return _advance(self.engine, state, _checked(key), until)
         while not state.done and state.nfev < until:
@@ -224,7 +224,7 @@ def _starting_points(x0: Any, problem: Problem, size: int) -> Any:
     rows = problem.layout.flatten("x0", x0, problem.dtype)
     if len(rows) > size:
         raise ValueError(f"x0 holds {len(rows)} points, but pop_size is {size}; pass fewer, or raise pop_size")
-    if not _checks.is_traced((rows, problem.bounds)):
+    if not checks.is_traced((rows, problem.bounds)):
         lower, upper = problem.bounds
         for i, j in np.argwhere(~((lower <= rows) & (rows <= upper) & np.isfinite(rows)))[:1]:
             raise ValueError(

@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import _checks
+from jaxde._base import checks
+from jaxde._base.module import Module, evolve, static
 from jaxde._bounds import make_box
 from jaxde._call import Call, Opaque, accepts
-from jaxde._module import Module, evolve, static
 from jaxde.layout import Layout
 from jaxde.operators.box import Box
 from jaxde.operators.random import Rng
@@ -107,11 +107,11 @@ class Problem(Module):
         map: Callable | None = None,
         bias: ArrayLike = 0.0,
     ):
-        _checks.flags(batched=batched, noisy=noisy, host=host)
-        _checks.number("equality_tolerance", equality_tolerance, 0)
-        _checks.number("bias", bias)
+        checks.flags(batched=batched, noisy=noisy, host=host)
+        checks.number("equality_tolerance", equality_tolerance, 0)
+        checks.number("bias", bias)
         if map is not None:
-            _checks.function("map", map)
+            checks.function("map", map)
             if batched or not host:
                 raise ValueError("map= spreads single calls of a host objective; pass host=True and not batched=True")
         if noisy and host:
@@ -121,12 +121,12 @@ class Problem(Module):
         def bind(name: str, function: Any) -> Call | None:
             if function is None or (function is True and fun is None):
                 return None
-            _checks.function(name, function)
+            checks.function(name, function)
             return Call.of(function, args if name == "fun" or accepts(function, 1 + len(args)) else (), not host)
 
         layout = Layout.of(lower, upper)
         if integrality is not None:
-            if _checks.is_traced(integrality):
+            if checks.is_traced(integrality):
                 raise TypeError("integrality cannot be traced; pass a list or a NumPy array")
             layout = dataclasses.replace(layout, integers=layout.spread("integrality", integrality, bool).tobytes())
         box = make_box(layout, lower, upper, start)
@@ -210,7 +210,7 @@ class Problem(Module):
 
     def _host_results(self, call: Call, rows: Any) -> Any:
         """The results of a host function: one for a batch, or else lazily one per row."""
-        if _checks.is_traced(rows):
+        if checks.is_traced(rows):
             raise TypeError("a problem with host=True cannot be evaluated under jit, vmap or scan; call it plainly")
         rows = np.array(rows)  # a copy, which the function may write to
         if self.batched:

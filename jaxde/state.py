@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._checks import is_traced
-from jaxde._module import Module, static
+from jaxde._base.checks import is_traced
+from jaxde._base.module import Module, static
 from jaxde.layout import Layout
 from jaxde.operators.points import Points
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import operators as ops
-from jaxde._math import round_to_int
-from jaxde._module import choose
+from jaxde._base.arithmetic import round_to_int
+from jaxde._base.module import choose
 from jaxde.algorithms.arrde_pools import Pools, Ring, sample_outside
 from jaxde.algorithms.sizes import arrde_size
 from jaxde.contract import Algorithm

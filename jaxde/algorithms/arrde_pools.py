@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import operators as ops
-from jaxde._module import choose
+from jaxde._base.module import choose
 from jaxde.operators import Box, Generation, History, Points, Rng
 from jaxde.operators.archive import write_rows
 from jaxde.operators.points import argsort, take

@@ -7,8 +7,8 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxde import _checks
 from jaxde import operators as ops
+from jaxde._base import checks
 from jaxde.algorithms.recipe import Recipe
 from jaxde.algorithms.sizes import ten_per_dimension
 from jaxde.contract import PopSize
@@ -37,13 +37,13 @@ def de(
     Defaults: NP = 10·D, F = 0.5, CR = 0.9, ties replace, reflect repair (the sources name none).
     Like every factory it passes further `options` on to `Recipe`: `restrained`, `repair`, `sampling`, ...
     """
-    _checks.flags(exclude_best=exclude_best)
+    checks.flags(exclude_best=exclude_best)
     name = str(strategy).strip().lower().removeprefix("de/")
     stem, _, crossover = name.rpartition("/")
     if crossover not in CROSSOVERS:
         stem, crossover = name, "none"
     if stem not in STRATEGIES:
-        raise _checks.unknown(
+        raise checks.unknown(
             "strategy", strategy, [f"{known}/{kind}" for known in STRATEGIES for kind in ("bin", "exp")]
         )
     mutation = STRATEGIES[stem]

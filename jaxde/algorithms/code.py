@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde import _checks
 from jaxde import operators as ops
-from jaxde._module import static
+from jaxde._base import checks
+from jaxde._base.module import static
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 from jaxde.operators.points import take
@@ -25,7 +25,7 @@ class CoDE(Algorithm):
     restrain_all: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        _checks.flags(restrain_all=self.restrain_all)
+        checks.flags(restrain_all=self.restrain_all)
         super().__post_init__()
 
     @property

@@ -5,7 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.rdex import rdex
 from jaxde.algorithms.sizes import budget_size
@@ -17,4 +17,4 @@ def default_algorithm(dim: int, **options: Any) -> Algorithm:
 
     They won the experiment in docs/choosing.md at 10D and at 30D. A later release may choose others.
     """
-    return partial(jso if _checks.whole_number("dim", dim) < 20 else rdex, pop_size=budget_size)(**options)
+    return partial(jso if checks.whole_number("dim", dim) < 20 else rdex, pop_size=budget_size)(**options)

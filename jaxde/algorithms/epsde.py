@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import operators as ops
-from jaxde._math import count
+from jaxde._base.arithmetic import count
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxde import _checks
 from jaxde import operators as ops
+from jaxde._base import checks
 from jaxde.algorithms.recipe import Recipe
 
 _STRATEGIES: dict[str, Any] = {
@@ -20,7 +20,7 @@ _STRATEGIES: dict[str, Any] = {
 
 
 def pbest_mutation(strategy: str, p: ArrayLike, vary_p: bool = False) -> ops.Mutation:
-    return _checks.look_up("strategy", strategy, _STRATEGIES)(p=p, vary_p=vary_p)
+    return checks.look_up("strategy", strategy, _STRATEGIES)(p=p, vary_p=vary_p)
 
 
 def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde import operators as ops
-from jaxde._math import round_to_int
+from jaxde._base.arithmetic import round_to_int
 from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sizes import jso_size
 from jaxde.operators import Generation, History, Outcome, Parameters

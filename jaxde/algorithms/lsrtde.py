@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde import _checks
 from jaxde import operators as ops
-from jaxde._module import static
+from jaxde._base import checks
+from jaxde._base.module import static
 from jaxde.algorithms.sizes import twenty_per_dimension
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, History, Outcome, Points
@@ -83,7 +83,7 @@ class LSRTDE(Algorithm):
         if not isinstance(self.mutation, ops.Mutation | None):
             raise TypeError(f"mutation={self.mutation!r} must be an operators.Mutation or None")
         least = max(4, self.mutation.least_size if self.mutation else 0)
-        vars(self)["final_size"] = _checks.whole_number("final_size", self.final_size, least)
+        vars(self)["final_size"] = checks.whole_number("final_size", self.final_size, least)
         super().__post_init__()
 
     @property

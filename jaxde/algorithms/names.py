@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
 from jaxde.algorithms.code import code
@@ -88,7 +88,7 @@ def build(name: str, factory: Factory, options: dict[str, Any]) -> Algorithm:
         known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
         if len(known) < len(parameters):
             known += [field.name for field in dataclasses.fields(factory())]  # type: ignore[arg-type]
-        raise TypeError(str(_checks.unknown(f"option of {name}", match[1], known))) from None
+        raise TypeError(str(checks.unknown(f"option of {name}", match[1], known))) from None
     if not isinstance(built, Algorithm):
         raise TypeError(f"{name} returned {built!r}; it must return an Algorithm, such as a jaxde.Recipe")
     return built
@@ -105,4 +105,4 @@ def algorithm(name: str, **options: Any) -> Algorithm:
         plain, options = plain[2:], {"restrained": False} | options
     if f"de/{plain.lower()}" in map(str.lower, _FACTORIES | _ALIASES):
         plain = f"DE/{plain}"
-    return build(name, _checks.look_up("algorithm", plain, _FACTORIES | _ALIASES), options)
+    return build(name, checks.look_up("algorithm", plain, _FACTORIES | _ALIASES), options)

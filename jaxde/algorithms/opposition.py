@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxde import _checks
 from jaxde import operators as ops
+from jaxde._base import checks
 from jaxde.algorithms.recipe import Recipe
 from jaxde.operators import Generation, Points
 
@@ -21,7 +21,7 @@ class Opposition(Recipe):
     jumping_rate: ArrayLike = 0.3
 
     def __post_init__(self) -> None:
-        _checks.probabilities(jumping_rate=self.jumping_rate)
+        checks.probabilities(jumping_rate=self.jumping_rate)
         if self.final_size is not None:
             raise ValueError(f"final_size={self.final_size}: ODE keeps its population size; leave it out")
         super().__post_init__()

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._math import matmul
-from jaxde._module import choose, static
+from jaxde._base.arithmetic import matmul
+from jaxde._base.module import choose, static
 from jaxde.contract import Algorithm, PopSize
 from jaxde.operators import Generation, Points
 

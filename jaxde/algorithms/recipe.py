@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde import _checks
-from jaxde._math import round_to_int
-from jaxde._module import Module, static
+from jaxde._base import checks
+from jaxde._base.arithmetic import round_to_int
+from jaxde._base.module import Module, static
 from jaxde.contract import Algorithm
 from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.control import Constant, Control, Parameters
@@ -35,8 +35,8 @@ class Archive(Module):
     store_trials: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        _checks.number("archive rate", self.rate, 0, 100)
-        _checks.flags(overwrite=self.overwrite, store_trials=self.store_trials)
+        checks.number("archive rate", self.rate, 0, 100)
+        checks.flags(overwrite=self.overwrite, store_trials=self.store_trials)
 
     def capacity(self, size: Any) -> Any:
         """How many points it holds beside a population of this size."""
@@ -73,7 +73,7 @@ class Recipe(Algorithm):
     final_size: int | None = static(default=None)
 
     def __post_init__(self) -> None:
-        mutation: Mutation | Callable = _checks.function_or_name("mutation", self.mutation, STRATEGIES)
+        mutation: Mutation | Callable = checks.function_or_name("mutation", self.mutation, STRATEGIES)
         vars(self)["mutation"] = mutation if isinstance(mutation, Mutation) else FunctionMutation(function=mutation)
         if not isinstance(self.archive, Archive):
             vars(self)["archive"] = (
@@ -84,10 +84,10 @@ class Recipe(Algorithm):
         if not isinstance(self.eigenvector, Eigenvector | None):
             raise TypeError(f"eigenvector={self.eigenvector!r} must be operators.Eigenvector(...) or None")
         vars(self)["crossover"] = self.crossover or "none"
-        _checks.function_or_name("crossover", self.crossover, CROSSOVERS)
-        _checks.flags(accept_ties=self.accept_ties, repair_mutants=self.repair_mutants)
+        checks.function_or_name("crossover", self.crossover, CROSSOVERS)
+        checks.flags(accept_ties=self.accept_ties, repair_mutants=self.repair_mutants)
         if self.final_size is not None:
-            vars(self)["final_size"] = _checks.whole_number("final_size", self.final_size, self._donors_need)
+            vars(self)["final_size"] = checks.whole_number("final_size", self.final_size, self._donors_need)
         super().__post_init__()
 
     @property
@@ -122,7 +122,7 @@ class Recipe(Algorithm):
             )
         if self.repair_mutants:
             mutants = self.repaired(gen, mutants)
-        crossover = _checks.function_or_name("crossover", self.crossover, CROSSOVERS)
+        crossover = checks.function_or_name("crossover", self.crossover, CROSSOVERS)
         if self.eigenvector is None:
             trials = crossover(gen.rng, gen.x, mutants, CR)
         else:

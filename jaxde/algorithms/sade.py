@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde import _checks
 from jaxde import operators as ops
-from jaxde._math import count, sums
-from jaxde._module import static
+from jaxde._base import checks
+from jaxde._base.arithmetic import count, sums
+from jaxde._base.module import static
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 from jaxde.operators.points import argsort, take
@@ -55,8 +55,8 @@ class SaDE(Algorithm):
     frozen_best: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        vars(self)["learning_period"] = _checks.whole_number("learning_period", self.learning_period, 1, 10_000)
-        _checks.flags(frozen_best=self.frozen_best)
+        vars(self)["learning_period"] = checks.whole_number("learning_period", self.learning_period, 1, 10_000)
+        checks.flags(frozen_best=self.frozen_best)
         super().__post_init__()
 
     @property

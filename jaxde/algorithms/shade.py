@@ -7,8 +7,8 @@ from typing import Any
 
 from jax.typing import ArrayLike
 
-from jaxde import _checks
 from jaxde import operators as ops
+from jaxde._base import checks
 from jaxde.algorithms.jade import pbest_mutation
 from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sizes import eighteen_per_dimension
@@ -59,4 +59,4 @@ def orshade(*, ordering: str = "ord_pbest", p: ArrayLike = 0.2, **options: Any) 
     Li and Gong 2021, who use the name, do not say which `ordering` they ran: "ord_pbest" or "ord_best".
     """
     mutations = {"ord_pbest": ops.OrderedPBest(p=p, vary_p=True), "ord_best": ops.OrderedBest()}
-    return partial(shade, mutation=_checks.look_up("ordering", ordering, mutations), archive=False)(**options)
+    return partial(shade, mutation=checks.look_up("ordering", ordering, mutations), archive=False)(**options)

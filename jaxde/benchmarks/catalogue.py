@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde.benchmarks import cec2005, cec2013, cec2017, cec2022, paper_suites, real_world
 from jaxde.benchmarks.protocol import Benchmark, Suite
 
@@ -34,7 +34,7 @@ def suite_names() -> list[str]:
 
 def suite(name: str) -> Suite:
     """A suite's functions and protocol."""
-    return _checks.look_up("suite", name, _SUITES)
+    return checks.look_up("suite", name, _SUITES)
 
 
 def get(
@@ -50,9 +50,9 @@ def get(
     `dim` defaults to the suite's usual dimension. `noise=False` switches a noisy function's noise off.
     float32 must be asked for by `dtype`, since it cannot reproduce published results.
     """
-    entry = _checks.look_up("suite", suite, _SUITES)
+    entry = checks.look_up("suite", suite, _SUITES)
     number, dim, precision = entry.number(function), entry.checked_dim(dim), np.dtype(dtype)
-    _checks.flags(noise=noise)
+    checks.flags(noise=noise)
     if precision not in (np.float32, np.float64):
         raise ValueError(f"dtype={precision} is not supported; use float64 or float32")
     if jax.dtypes.canonicalize_dtype(precision) != precision:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._math import cos, matmul, sin
+from jaxde._base.arithmetic import cos, matmul, sin
 from jaxde.benchmarks import kernels as k
 from jaxde.benchmarks.protocol import Definition, Suite, packed
 from jaxde.operators.random import Rng

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._math import coordinatewise, matmul, sin
+from jaxde._base.arithmetic import coordinatewise, matmul, sin
 from jaxde.benchmarks import kernels as k
 from jaxde.benchmarks.protocol import Definition, Suite, packed
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from jax import Array
 
-from jaxde._math import matmul
+from jaxde._base.arithmetic import matmul
 from jaxde.benchmarks.forms import Data, Form, composition, each_rotated, hybrid, rotated, unrotated
 from jaxde.benchmarks.kernels import (
     ackley,

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._math import cos, matmul, sin, sinpi, sinpi_squared
+from jaxde._base.arithmetic import cos, matmul, sin, sinpi, sinpi_squared
 from jaxde.benchmarks import kernels as k
 from jaxde.benchmarks.protocol import Definition
 from jaxde.operators.random import Rng

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxde._math import matmul
+from jaxde._base.arithmetic import matmul
 from jaxde.benchmarks import kernels as k
 from jaxde.benchmarks.protocol import packed
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde._math import coordinatewise, cos, matmul, sin, sinpi_squared
+from jaxde._base.arithmetic import coordinatewise, cos, matmul, sin, sinpi_squared
 
 Kernel = Callable[[Array], Array]
 SCHWEFEL_DEPTH, SCHWEFEL_OPTIMUM = 418.9828872724338, 420.9687462275036

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 
-from jaxde._math import sin, sinpi_squared
+from jaxde._base.arithmetic import sin, sinpi_squared
 from jaxde.benchmarks import classic as c
 from jaxde.benchmarks import kernels as k
 from jaxde.benchmarks.classic import Maker, plain

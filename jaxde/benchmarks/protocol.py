@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde.operators.random import Rng
 from jaxde.problem import Problem
 
@@ -89,15 +89,15 @@ class Suite:
             digits = re.fullmatch(r"(?:c?f|rwp)?\s*(\d+)", function.strip().lower())
             if digits is None:
                 names = {name: number for number, name in reversed(list(self.functions.items()))}
-                return _checks.look_up(f"function of {self.name}", re.sub(r"[\s_]+", "-", function.strip()), names)
+                return checks.look_up(f"function of {self.name}", re.sub(r"[\s_]+", "-", function.strip()), names)
             function = int(digits[1])
-        if _checks.whole_number("function", function, 0) not in self.functions:
+        if checks.whole_number("function", function, 0) not in self.functions:
             raise ValueError(f"{self.name} has no function {function}; it has {as_ranges(list(self.functions))}")
         return int(function)
 
     def checked_dim(self, dim: int | None) -> int:
         """`dim`, or the usual one for None, provided that the suite has it."""
-        dim = self.dim if dim is None else _checks.whole_number("dim", dim, 1)
+        dim = self.dim if dim is None else checks.whole_number("dim", dim, 1)
         if dim not in self.dims:
             raise ValueError(f"{self.name} is not defined for dim={dim}; choose from {as_ranges(self.dims)}")
         return dim

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._math import matmul
+from jaxde._base.arithmetic import matmul
 from jaxde.benchmarks import kernels as k
 from jaxde.benchmarks.protocol import Definition, Suite
 

@@ -1,6 +1,6 @@
 """The parts from which variants are composed. All are pure functions of arrays."""
 
-from jaxde._module import Module, static
+from jaxde._base.module import Module, static
 from jaxde.operators.adaptation import (
     History,
     RunningMeans,

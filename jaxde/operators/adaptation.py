@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import _checks
-from jaxde._math import count, sums
-from jaxde._module import choose, static
+from jaxde._base import checks
+from jaxde._base.arithmetic import count, sums
+from jaxde._base.module import choose, static
 from jaxde.operators.control import Control, Parameters
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import take
@@ -54,7 +54,7 @@ class RunningMeans(Control):
     c: ArrayLike = 0.1
 
     def __post_init__(self) -> None:
-        _checks.probabilities(c=self.c)
+        checks.probabilities(c=self.c)
 
     def init(self, gen: Generation) -> Parameters:
         return Parameters(jnp.asarray(0.5, gen.x.dtype), jnp.asarray(0.5, gen.x.dtype))
@@ -104,8 +104,8 @@ class SuccessHistory(Control):
     lehmer_CR: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "slots", _checks.whole_number("slots", self.slots, 1, 10**7))
-        _checks.flags(lehmer_CR=self.lehmer_CR)
+        object.__setattr__(self, "slots", checks.whole_number("slots", self.slots, 1, 10**7))
+        checks.flags(lehmer_CR=self.lehmer_CR)
 
     def init(self, gen: Generation) -> History:
         return History.filled(gen, self.slots, 0.5, 0.5)

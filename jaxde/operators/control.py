@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import _checks
-from jaxde._module import Module, static
+from jaxde._base import checks
+from jaxde._base.module import Module, static
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import take, where_rows
 from jaxde.operators.selection import Outcome
@@ -60,13 +60,13 @@ class Constant(Control):
         is_range = isinstance(self.F, tuple | list)
         ends: Any = self.F if is_range else [self.F]
         for end in ends:
-            _checks.number("F", end, 0, 2)
-        if is_range and (len(ends) != 2 or (not _checks.is_traced(ends) and ends[0] > ends[1])):
+            checks.number("F", end, 0, 2)
+        if is_range and (len(ends) != 2 or (not checks.is_traced(ends) and ends[0] > ends[1])):
             raise ValueError(f"F={self.F!r} is neither a number nor a pair (low, high)")
-        _checks.probabilities(CR=self.CR)
-        _checks.flags(dither_each=self.dither_each)
+        checks.probabilities(CR=self.CR)
+        checks.flags(dither_each=self.dither_each)
         if self.jitter is not None:
-            _checks.number("jitter", self.jitter, 0, 2)
+            checks.number("jitter", self.jitter, 0, 2)
         # F=1 and F=0.5 should share a compilation.
         vars(self).update(jax.tree.map(lambda number: 1.0 * number, {"F": self.F, "CR": self.CR}))
 
@@ -99,8 +99,8 @@ class SelfAdaptive(_PerMember):
     random_start: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        _checks.probabilities(tau_F=self.tau_F, tau_CR=self.tau_CR)
-        _checks.flags(unconditional=self.unconditional, random_start=self.random_start)
+        checks.probabilities(tau_F=self.tau_F, tau_CR=self.tau_CR)
+        checks.flags(unconditional=self.unconditional, random_start=self.random_start)
 
     def _fresh(self, gen: Generation) -> Parameters:
         return Parameters(gen.rng.uniform(gen.rows, 0.1, 1.0), gen.rng.uniform(gen.rows))
@@ -153,7 +153,7 @@ class PerDimensionF(Control):
     tau: ArrayLike = 0.1
 
     def __post_init__(self) -> None:
-        _checks.probabilities(tau=self.tau)
+        checks.probabilities(tau=self.tau)
 
     def init(self, gen: Generation) -> Any:
         return self.host.init(gen)

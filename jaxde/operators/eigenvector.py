@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxde import _checks
-from jaxde._math import matmul, round_to_int
-from jaxde._module import Module, static
+from jaxde._base import checks
+from jaxde._base.arithmetic import matmul, round_to_int
+from jaxde._base.module import Module, static
 from jaxde.operators.crossover import Crossover
 from jaxde.operators.generation import Generation
 
@@ -34,8 +34,8 @@ class Eigenvector(Module):
     per_member: bool = static(default=True)
 
     def __post_init__(self) -> None:
-        _checks.probabilities(probability=self.probability, elite=self.elite)
-        _checks.flags(per_member=self.per_member)
+        checks.probabilities(probability=self.probability, elite=self.elite)
+        checks.flags(per_member=self.per_member)
 
     def __call__(self, gen: Generation, crossover: Crossover, mutants: Array, CR: ArrayLike) -> Array:
         """The trials of a generation."""

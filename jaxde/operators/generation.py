@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxde._math import round_to_int
+from jaxde._base.arithmetic import round_to_int
 from jaxde.operators.box import Box
 from jaxde.operators.donors import distinct_indices, free_indices
 from jaxde.operators.points import Points, inverse, take

@@ -8,8 +8,8 @@ from typing import Any
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import _checks
-from jaxde._module import Module, static
+from jaxde._base import checks
+from jaxde._base.module import Module, static
 from jaxde.operators.generation import Generation
 from jaxde.operators.selection import Outcome
 
@@ -95,7 +95,7 @@ class _GuidedByBest(Mutation):
     exclude_best: bool = static(default=True)
 
     def __post_init__(self) -> None:
-        _checks.flags(exclude_best=self.exclude_best)
+        checks.flags(exclude_best=self.exclude_best)
 
     @property
     def _donor_count(self) -> int:

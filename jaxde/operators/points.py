@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde._math import count
-from jaxde._module import Module
+from jaxde._base.arithmetic import count
+from jaxde._base.module import Module
 
 # Up to here, counting the smaller keys of every row is quicker than a sort; beyond, it is quadratic.
 _MOST_ROWS_TO_COUNT = 256

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxde._math import coordinatewise, tanpi
+from jaxde._base.arithmetic import coordinatewise, tanpi
 
 Shape = int | tuple[int, ...]
 _WORD = np.uint32

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import _checks
-from jaxde._math import round_to_int
-from jaxde._module import static
+from jaxde._base import checks
+from jaxde._base.arithmetic import round_to_int
+from jaxde._base.module import static
 from jaxde.operators.donors import LinearRanks, free_indices, weighted_ranks
 from jaxde.operators.generation import Generation
 from jaxde.operators.mutation import Mutation, add_differences, toward
@@ -25,8 +25,8 @@ class PBestMutation(Mutation):
     vary_p: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        _checks.probabilities(p=self.p)
-        _checks.flags(vary_p=self.vary_p)
+        checks.probabilities(p=self.p)
+        checks.flags(vary_p=self.vary_p)
 
     def pbest(self, gen: Generation) -> Array:
         """The index of each target's pbest member. It may coincide with the target or a donor."""
@@ -84,7 +84,7 @@ class RankBands(Mutation):
     p: ArrayLike = 0.1
 
     def __post_init__(self) -> None:
-        _checks.probabilities(p=self.p)
+        checks.probabilities(p=self.p)
 
     @property
     def least_size(self) -> int:
@@ -119,7 +119,7 @@ class QuasiReflection(PBestMutation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.flags(with_pbest=self.with_pbest, with_target=self.with_target, rank_r0=self.rank_r0)
+        checks.flags(with_pbest=self.with_pbest, with_target=self.with_target, rank_r0=self.rank_r0)
 
     @property
     def _donor_count(self) -> int:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import _checks
-from jaxde._module import static
+from jaxde._base import checks
+from jaxde._base.module import static
 from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.generation import Generation
 from jaxde.operators.mutation import Mutation, add_differences, toward
@@ -34,7 +34,7 @@ class Trigonometric(Mutation):
     probability: ArrayLike = 0.05
 
     def __post_init__(self) -> None:
-        _checks.probabilities(probability=self.probability)
+        checks.probabilities(probability=self.probability)
 
     def __call__(self, gen: Generation, F: Array) -> Array:
         a, b, c = (gen.population[r] for r in gen.donors(3))
@@ -51,7 +51,7 @@ class DifferenceReuse(Mutation):
     probability: ArrayLike = 0.5
 
     def __post_init__(self) -> None:
-        _checks.probabilities(probability=self.probability)
+        checks.probabilities(probability=self.probability)
 
     def init(self, gen: Generation) -> Points:
         return empty_archive(gen.population, gen.rows)
@@ -76,7 +76,7 @@ class Neighbourhood(Mutation):
     radius: float = static(default=0.05)
 
     def __post_init__(self) -> None:
-        _checks.number("radius", self.radius, 0, 0.5)
+        checks.number("radius", self.radius, 0, 0.5)
 
     def init(self, gen: Generation) -> Array:
         return gen.rng.uniform((gen.rows, 1), 0.05, 0.95)

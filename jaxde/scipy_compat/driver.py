@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde._supervise import supervised
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
 from jaxde.problem import Problem
@@ -55,10 +55,10 @@ def differential_evolution(
     Functions that JAX can trace are compiled, and others run on the host; `host` overrides that choice.
     Updating is always deferred. docs/scipy.md lists every difference.
     """
-    _checks.function("func", func)
-    _checks.number("tol", tol)
-    _checks.number("atol", atol)
-    if _checks.look_up("updating", updating, {"immediate": True, "deferred": False}):
+    checks.function("func", func)
+    checks.number("tol", tol)
+    checks.number("atol", atol)
+    if checks.look_up("updating", updating, {"immediate": True, "deferred": False}):
         warnings.warn("updating='immediate' is not available; jaxde uses 'deferred'", stacklevel=2)
     if vectorized and workers != 1:
         warnings.warn("the 'workers' keyword overrides the 'vectorized' keyword", stacklevel=2)
@@ -79,7 +79,7 @@ def differential_evolution(
             raise ValueError(f"x0 has shape {np.shape(x0)}; it must be {lower.shape}")
         population[0] = x0
     size = len(population)
-    generations = 1000 if maxiter is None else _checks.whole_number("maxiter", maxiter, 0)
+    generations = 1000 if maxiter is None else checks.whole_number("maxiter", maxiter, 0)
 
     def has_converged(state: State) -> Array:
         return (state.nit > 0) & (jnp.std(state.fitness) <= atol + tol * jnp.abs(jnp.mean(state.fitness)))
@@ -132,7 +132,7 @@ def _mapper(workers: int | Callable) -> Iterator[Callable | None]:
     if callable(workers) or workers == 1:
         yield workers if callable(workers) else None
         return
-    count = None if workers == -1 else _checks.whole_number("workers", workers)
+    count = None if workers == -1 else checks.whole_number("workers", workers)
     # Forking, as SciPy does on Linux, lets a script without a __main__ guard work unchanged. JAX warns of
     # any fork, but these children only run the host function.
     with warnings.catch_warnings():

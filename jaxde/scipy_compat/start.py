@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde.algorithms.classical import de
 from jaxde.algorithms.recipe import Recipe
 from jaxde.operators import Generation, Mutation
@@ -39,9 +39,9 @@ def algorithm_of(strategy: Any, size: int, mutation: Any, recombination: float) 
         return Recipe(pop_size=size, final_size=size, mutation=GivenTrials(), crossover="none", repair="redraw")
     F = tuple(sorted(map(float, mutation))) if np.ndim(mutation) else mutation
     for value in np.ravel(mutation):
-        _checks.number("mutation", value, 0, 2)
-    _checks.probabilities(recombination=recombination)
-    name = _checks.look_up("strategy", strategy, _STRATEGIES)
+        checks.number("mutation", value, 0, 2)
+    checks.probabilities(recombination=recombination)
+    name = checks.look_up("strategy", strategy, _STRATEGIES)
     return de(name, pop_size=size, F=F, CR=recombination, exclude_best=False, repair="redraw")  # type: ignore[arg-type]
 
 
@@ -70,10 +70,8 @@ def first_population(
             raise ValueError(f"init has shape {given.shape}; it must be (S, {dim}) with S > 4")
         return np.clip(given, lower, upper)
     samplers = {"latinhypercube": qmc.LatinHypercube, "sobol": qmc.Sobol, "halton": qmc.Halton, "random": None}
-    sampler = _checks.look_up("init", init, samplers)
-    size = max(
-        5, _checks.whole_number("popsize", popsize, 1, 10**8 // dim**2 + 15) * max(1, int((lower < upper).sum()))
-    )
+    sampler = checks.look_up("init", init, samplers)
+    size = max(5, checks.whole_number("popsize", popsize, 1, 10**8 // dim**2 + 15) * max(1, int((lower < upper).sum())))
     if sampler is qmc.Sobol:
         size = 1 << (size - 1).bit_length()
     fractions = sampler(dim, rng=rng).random(size) if sampler else rng.random((size, dim))

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde.contract import Algorithm
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
 from jaxde.study import problems, specs
@@ -99,30 +99,30 @@ class Study:
         dims: list[Any] = list(dim) if isinstance(dim, list | tuple) and dim else [dim]
         with jax.enable_x64(True):
             self.source = suite
-            self.suite = problems.suite_of(suite, dims[0] and _checks.whole_number("dim", dims[0]))
+            self.suite = problems.suite_of(suite, dims[0] and checks.whole_number("dim", dims[0]))
             self.specs = _labelled(algorithms)
             self.algorithms = {label: specs.parse_algorithm(spec) for label, spec in self.specs.items()}
         self.functions = specs.parse_functions(self.suite, functions)
-        self.runs = self.suite.runs if runs is None else _checks.whole_number("runs", runs, 1, MOST_RUNS)
+        self.runs = self.suite.runs if runs is None else checks.whole_number("runs", runs, 1, MOST_RUNS)
         self.budgets = {
-            size: _checks.whole_number(
+            size: checks.whole_number(
                 "budget", self.suite.budget(size) if budget is None else budget, 1, MOST_EVALUATIONS
             )
             for size in map(self.suite.checked_dim, dims)
         }
-        self.seed = _checks.whole_number("seed", seed, 0)
-        _checks.flags(stop_early=stop_early)
+        self.seed = checks.whole_number("seed", seed, 0)
+        checks.flags(stop_early=stop_early)
         self.target = self.suite.target if stop_early else None
         self.title, self.published = str(title), published
         if published is not None:
-            _checks.look_up("published study", published, dict.fromkeys(paper_names()))
+            checks.look_up("published study", published, dict.fromkeys(paper_names()))
         self.compare = [self._pair(pair) for pair in (compare if isinstance(compare, list | tuple) else [compare])]
 
     def _pair(self, pair: Any) -> list[str]:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise ValueError(f"compare holds {pair!r}; each entry must be a pair [algorithm, baseline]")
         return [
-            _checks.look_up("label in compare", label, {known: known for known in self.specs})
+            checks.look_up("label in compare", label, {known: known for known in self.specs})
             if label not in list(self.specs)
             else label
             for label in pair
@@ -136,7 +136,7 @@ class Study:
         except tomllib.TOMLDecodeError as error:
             raise ValueError(f"{path} is not valid TOML: {error}") from None
         known = {name: name for name in inspect.signature(cls).parameters}
-        arguments = {_checks.look_up(f"key in {path}", name, known): value for name, value in table.items()} | overrides
+        arguments = {checks.look_up(f"key in {path}", name, known): value for name, value in table.items()} | overrides
         for name in {"algorithms", "suite"} - set(arguments):
             raise ValueError(f'{path} has no {name}; it needs algorithms = ["JADE", ...] and suite = "cec2013"')
         return cls(**arguments)
@@ -200,4 +200,4 @@ def paper_names() -> list[str]:
 
 
 def paper_file(name: str) -> Path:
-    return _checks.look_up("study", name, {known: PAPERS / f"{known}.toml" for known in paper_names()})
+    return checks.look_up("study", name, {known: PAPERS / f"{known}.toml" for known in paper_names()})

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde import benchmarks
+from jaxde._base.module import evolve, settings
 from jaxde._call import Call, accepts
-from jaxde._module import evolve, settings
 from jaxde.benchmarks import Suite
 from jaxde.problem import Problem
 from jaxde.study import specs

@@ -8,7 +8,7 @@ from importlib import resources
 from os import PathLike
 from pathlib import Path
 
-from jaxde._files import atomically, write_text
+from jaxde._base.files import atomically, write_text
 from jaxde.study import formats
 from jaxde.study.results import Results
 from jaxde.study.tables import summary_rows, tables

@@ -13,7 +13,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from jaxde import batch
-from jaxde._interrupts import watching_for_interrupts
+from jaxde._base.interrupts import watching_for_interrupts
 from jaxde.study.cluster import compute_on_cluster
 from jaxde.study.compute import compute_cells, runs_that_fit
 from jaxde.study.plan import Study

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
-from jaxde import _checks
+from jaxde._base import checks
 from jaxde.algorithms import names, sizes
 from jaxde.benchmarks import Suite
 from jaxde.contract import Algorithm
@@ -39,7 +39,7 @@ def imported(module: str, name: str) -> Any:
             "if you meant an option, write it as name=value"
         ) from None
     if not hasattr(found, name):
-        raise _checks.unknown(f"name in module {module}", name, [n for n in vars(found) if not n.startswith("_")])
+        raise checks.unknown(f"name in module {module}", name, [n for n in vars(found) if not n.startswith("_")])
     return getattr(found, name)
 
 
@@ -63,7 +63,7 @@ def parse_options(text: str) -> dict[str, Any]:
         except (ValueError, SyntaxError):
             options[name] = value
     if isinstance(options.get("pop_size"), str):
-        options["pop_size"] = _checks.look_up("pop_size", options["pop_size"], sizes.RULES)
+        options["pop_size"] = checks.look_up("pop_size", options["pop_size"], sizes.RULES)
     return options
 
 
@@ -79,7 +79,7 @@ def parse_algorithm(spec: str | Algorithm) -> Algorithm:
         return names.algorithm(name, **parse_options(options))
     unrestrained, module, name, options = reference.groups()
     found = imported(module, name)
-    _checks.function(spec, getattr(found, "replace", found))
+    checks.function(spec, getattr(found, "replace", found))
     built = names.build(name, found.replace if isinstance(found, Algorithm) else found, parse_options(options or ""))
     return built.replace(restrained=False) if unrestrained else built
 

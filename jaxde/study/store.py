@@ -15,8 +15,8 @@ import filelock
 import jax
 import numpy as np
 
-from jaxde._files import PARTIAL, atomically, write_text
-from jaxde._module import first_difference, settings
+from jaxde._base.files import PARTIAL, atomically, write_text
+from jaxde._base.module import first_difference, settings
 from jaxde.study import problems
 from jaxde.study.plan import Place, Study
 from jaxde.study.text import csv_text, read_text, slug
