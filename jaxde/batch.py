@@ -18,8 +18,8 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde._base import checks
-from jaxde._engine import Engine, Scores, scores_of
 from jaxde.optimizer import Optimizer
+from jaxde.optimizer.engine import Engine, Scores, scores_of
 from jaxde.problem import Problem
 from jaxde.state import Result
 

@@ -15,13 +15,13 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.module import choose, evolve, first_difference
-from jaxde._supervise import supervised
 from jaxde.algorithms import names
 from jaxde.algorithms import polish as local
 from jaxde.algorithms.default import default_algorithm
 from jaxde.contract import Algorithm
 from jaxde.operators.random import Rng
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.optimizer.supervision import supervised
 from jaxde.problem import Problem
 from jaxde.state import Result, State, Status
 

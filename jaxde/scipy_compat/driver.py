@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._supervise import supervised
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.optimizer.supervision import supervised
 from jaxde.problem import Problem
 from jaxde.scipy_compat.functions import Constraint, Functions
 from jaxde.scipy_compat.polish import polish_result

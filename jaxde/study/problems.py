@@ -12,9 +12,9 @@ from jax import Array, lax
 
 from jaxde import benchmarks
 from jaxde._base.module import evolve, settings
-from jaxde._call import Call, accepts
 from jaxde.benchmarks import Suite
 from jaxde.problem import Problem
+from jaxde.problem.call import Call, accepts
 from jaxde.study import specs
 
 Source = str | Problem

@@ -9,8 +9,8 @@ import pytest
 
 import jaxde
 from jaxde import operators as ops
-from jaxde._stages import plan_stages
 from jaxde.algorithms.jso import AveragedHistory, WeightedPBest
+from jaxde.optimizer.stages import plan_stages
 
 from helpers import KEY, assert_close, assert_rate, generation, outcome, over_keys, points, sphere, with_donors
 

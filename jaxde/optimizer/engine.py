@@ -12,14 +12,14 @@ from jax import Array, lax
 
 from jaxde._base import checks
 from jaxde._base.module import Module, choose, evolve, settings, static
-from jaxde._history import updated_history
-from jaxde._stages import Stage, plan_stages
 from jaxde.contract import Algorithm
 from jaxde.operators.box import SAMPLINGS
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import Points
 from jaxde.operators.random import Rng, key_words
 from jaxde.operators.repair import REPAIRS, no_repair
+from jaxde.optimizer.history import updated_history
+from jaxde.optimizer.stages import Stage, plan_stages
 from jaxde.problem import Problem
 from jaxde.state import Proposal, Result, State, Status
 

@@ -14,10 +14,10 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.module import Module, choose, evolve
-from jaxde._engine import Engine, result_of
 from jaxde.contract import Algorithm
 from jaxde.layout import namespace
 from jaxde.operators.random import key_words
+from jaxde.optimizer.engine import Engine, result_of
 from jaxde.problem import Problem, objective_values, total_violation
 from jaxde.state import Result, State, Status
 

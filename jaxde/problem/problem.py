@@ -14,11 +14,11 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.module import Module, evolve, static
-from jaxde._bounds import make_box
-from jaxde._call import Call, Opaque, accepts
 from jaxde.layout import Layout
 from jaxde.operators.box import Box
 from jaxde.operators.random import Rng
+from jaxde.problem.bounds import make_box
+from jaxde.problem.call import Call, Opaque, accepts
 
 _NOT_TRACEABLE = (
     jax.errors.ConcretizationTypeError,

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.interrupts import watching_for_interrupts
-from jaxde.optimizer import Interrupted, Optimizer, with_status
+from jaxde.optimizer.optimizer import Interrupted, Optimizer, with_status
 from jaxde.state import State, Status
 
 _SECONDS_PER_STRETCH = 0.2
