@@ -20,6 +20,10 @@ from jaxde.study.text import from_spreadsheet, read_text
 _NEEDED = ("algorithm", "function", "error")
 _SEPARATORS = ",;\t|"
 _HEADER_WITHIN = 50
+_SUMMARY = re.compile(
+    r"(grand |sub-?)?totals?|sum|mean|average|avg|median|std|stdev|sd|min(imum)?|max(imum)?|count|overall|.+ total",
+    re.I,
+)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\ufeff\u200b]")
 Row = tuple[int, dict[str, str]]
@@ -101,12 +105,14 @@ def _error(cell: str, decimal: str) -> float:
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+({re.escape(decimal)}\d*)?", text):
         text = re.sub(f"[{grouping}]", "", text)
     try:
-        if set(text) & set(grouping + "_"):
+        if set(text) & set(grouping + "_") or "nan" in text:
             raise ValueError
         return float(re.sub(r"(?<=\d)d(?=[+-]?\d)", "e", text.replace(",", ".")))
     except ValueError:
         raise ValueError(
-            f"the error {cell!r} is not a number" if cell else "the error is empty; fill it in or delete the row"
+            f"the error {cell!r} is not a number; write inf for a run that failed, or delete the row"
+            if cell
+            else "the error is empty; fill it in or delete the row"
         ) from None
 
 
@@ -138,6 +144,11 @@ def read_results(
                 raise ValueError(f"the suite is {row['suite']!r}, and the study's is {suite}")
             if not row["algorithm"]:
                 raise ValueError("the algorithm is empty; every row must name it")
+            if _SUMMARY.fullmatch(row["algorithm"].strip(":. ")):
+                raise ValueError(
+                    f"{row['algorithm']!r} looks like a summary of other rows; delete the row, "
+                    "or rename the algorithm if it is one"
+                )
             if "dim" not in row and len(dims) > 1:
                 raise ValueError("the study has several dimensions; add a column dim")
             function = (

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 ALPHA = 0.05
+# Up to these sizes of the smaller and the larger sample, the rank-sum test is exact.
+_EXACT_UP_TO = 12, 200
 
 
 def _ordered(errors: ArrayLike) -> np.ndarray:
@@ -36,14 +38,31 @@ class RankSum(NamedTuple):
 
 
 def rank_sum(errors: ArrayLike, baseline: ArrayLike) -> RankSum:
-    """Wilcoxon's two-sided rank-sum test at the 5% level, corrected for ties."""
+    """Wilcoxon's two-sided rank-sum test at the 5% level.
+
+    If one sample has at most 12 runs and the other at most 200, p is exact, ties included. Otherwise it comes
+    from the normal approximation, corrected for ties.
+    """
     ours, theirs = _ordered(errors), _ordered(baseline)
     ranks = stats.rankdata(np.concatenate([ours, theirs]))
     if np.ptp(ranks) == 0:
         return RankSum("=", 1.0, 0.5)
     test = stats.mannwhitneyu(ranks[len(ours) :], ranks[: len(ours)])
     effect = float(test.statistic) / (len(ours) * len(theirs))
-    return RankSum("=" if test.pvalue >= ALPHA else "+" if effect > 0.5 else "-", float(test.pvalue), effect)
+    smaller, larger = sorted(np.split(ranks, [len(ours)]), key=len)
+    is_small = len(smaller) <= _EXACT_UP_TO[0] and len(larger) <= _EXACT_UP_TO[1]
+    p = _exact_p(smaller, ranks) if is_small else float(test.pvalue)
+    return RankSum("=" if p >= ALPHA else "+" if effect > 0.5 else "-", p, effect)
+
+
+def _exact_p(sample: np.ndarray, ranks: np.ndarray) -> float:
+    """Twice the share of all choices from `ranks` whose sum is as far out as the sample's. SciPy's ignores ties."""
+    doubled, observed = (2 * ranks).astype(int), int(2 * sample.sum())  # tied ranks may end in a half
+    ways = np.zeros((len(sample) + 1, len(sample) * doubled.max() + 1))  # by the number chosen, and their sum
+    ways[0, 0] = 1
+    for rank in doubled:
+        ways[1:, rank:] += ways[:-1, :-rank].copy()
+    return min(1.0, float(2 * min(ways[-1, : observed + 1].sum(), ways[-1, observed:].sum()) / ways[-1].sum()))
 
 
 class SignedRank(NamedTuple):

@@ -1,5 +1,8 @@
+import itertools
+
 import numpy as np
 import pytest
+from scipy import stats
 
 from jaxde.study import statistics
 from jaxde.study.published import Figure
@@ -10,6 +13,25 @@ def test_rank_sum():
     assert statistics.rank_sum([np.nan] * 5, [6, 7, 8, 9, 10]).mark == "-"
     assert statistics.rank_sum([1, 3], [2, 3])[::2] == ("=", 0.625)
     assert statistics.rank_sum([0] * 9, [0] * 9) == ("=", 1, 0.5)
+
+
+def test_ties_do_not_make_three_runs_significant():
+    assert statistics.rank_sum([0, 0, 0], [1, 1, 1]) == ("=", pytest.approx(0.1), 1)
+
+
+@pytest.mark.parametrize("sizes", [(1, 5), (4, 4), (7, 3), (6, 7)])
+def test_small_samples_with_ties_get_the_p_of_all_permutations(sizes):
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        ours, theirs = rng.integers(0, 3, sizes[0]), rng.integers(1, 4, sizes[1])
+        ranks = stats.rankdata([*ours, *theirs])
+        sums, observed = np.sum(list(itertools.combinations(ranks, sizes[0])), axis=1), ranks[: sizes[0]].sum()
+        expected = min(1, 2 * np.mean(sums <= observed), 2 * np.mean(sums >= observed))
+        assert statistics.rank_sum(ours, theirs).p == pytest.approx(expected)
+
+
+def test_few_functions_with_tied_gains_get_an_exact_signed_rank_test():
+    assert statistics.signed_rank([0] * 5, [1] * 5).p == pytest.approx(2 / 32)
 
 
 def test_signed_rank():
