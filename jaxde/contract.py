@@ -19,6 +19,15 @@ from jaxde.operators.repair import REPAIRS, Repair
 PopSize = int | Callable[[int, int], int]
 
 
+def _as_pop_size(given: PopSize) -> PopSize:
+    return given if callable(given) else checks.whole_number("pop_size", given)
+
+
+def none_as_text(given: Any) -> Any:
+    """The operator called "none" may be asked for with None or False, as a specification's "none" is read."""
+    return "none" if given is None or given is False else given
+
+
 class Algorithm(Module, abc.ABC):
     """A rule for proposing trials and choosing survivors. The optimizer adds budget, best so far and stopping.
 
@@ -29,22 +38,19 @@ class Algorithm(Module, abc.ABC):
         sampling: "uniform", "latin-hypercube", or such a function, for the first population.
     """
 
-    pop_size: PopSize = static()
+    pop_size: PopSize = static(converter=_as_pop_size)
     restrained: bool = static(default=True)
-    repair: str | Repair = static(default="reflect")
+    repair: str | Repair = static(default="reflect", converter=none_as_text)
     sampling: str | Callable[[Rng, int, Box], Array] = static(default="uniform")
 
     def __post_init__(self) -> None:
         checks.flags(restrained=self.restrained)
-        if self.repair is None:
-            object.__setattr__(self, "repair", "none")
         checks.function_or_name("repair", self.repair, REPAIRS)
         checks.function_or_name("sampling", self.sampling, SAMPLINGS)
-        if not callable(self.pop_size):
-            size = checks.whole_number("pop_size", self.pop_size)
-            if size < self.least_size:
-                raise ValueError(f"pop_size={size} is too small for this algorithm; use pop_size >= {self.least_size}")
-            object.__setattr__(self, "pop_size", size)
+        if not callable(self.pop_size) and self.pop_size < self.least_size:
+            raise ValueError(
+                f"pop_size={self.pop_size} is too small for this algorithm; use pop_size >= {self.least_size}"
+            )
 
     def sized(self, dim: int, budget: int) -> Self:
         """This algorithm with a number for `pop_size`. A computed size is cut to the budget."""

@@ -67,7 +67,10 @@ def sums(*terms: Array, axis: int = 0) -> list[Array]:
 
 def count(mask: Array, axis: int = 0) -> Array:
     """How many entries are true, in one kernel."""
-    return sums(*[mask.astype(jnp.int32)] * 2, axis=axis)[0]
+    ones = mask.astype(jnp.int32)
+    # A reduction of one operand is a plain sum to XLA, which splits it; the second operand prevents that.
+    total, _ = sums(ones, ones, axis=axis)
+    return total
 
 
 def round_to_int(value: ArrayLike) -> Array:

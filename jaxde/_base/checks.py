@@ -77,3 +77,8 @@ def look_up(kind: str, name: Any, table: Mapping[str, Entry]) -> Entry:
 
 def function_or_name(kind: str, value: Any, table: Mapping[str, Entry]) -> Entry:
     return value if callable(value) else look_up(kind, value, table)
+
+
+def differs(value: Any, default: float) -> bool:
+    """Whether a number was set to something other than its default. A traced one counts as set."""
+    return is_traced(value) or not math.isclose(value, default, rel_tol=1e-6)

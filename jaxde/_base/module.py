@@ -4,45 +4,63 @@ from __future__ import annotations
 
 import copy
 import dataclasses
+import functools
 import hashlib
 import inspect
-from typing import Any, Self, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 Tree = TypeVar("Tree")
+Converter = Callable[[Any], Any]
 
 
-def static(*, default: Any = dataclasses.MISSING) -> Any:
+def field(*, default: Any = dataclasses.MISSING, converter: Converter | None = None, static: bool = False) -> Any:
+    """Declare a `Module` field. A `converter` checks what the user passed, and gives what is stored."""
+    return dataclasses.field(default=default, metadata={"static": static, "converter": converter})
+
+
+def static(*, default: Any = dataclasses.MISSING, converter: Converter | None = None) -> Any:
     """Declare a `Module` field as structure: it is never traced, and a new value compiles anew."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return field(default=default, converter=converter, static=True)
 
 
-@dataclass_transform(field_specifiers=(static,), frozen_default=True, eq_default=False, kw_only_default=True)
+@dataclass_transform(field_specifiers=(field, static), frozen_default=True, eq_default=False, kw_only_default=True)
 class Module:
     """Base of parts, algorithms and states. A subclass is a frozen, keyword-only dataclass and a pytree.
 
-    Checks in `__post_init__` see what the user passed; JAX rebuilds instances without them.
+    Converters and the checks in `__post_init__` see what the user passed; JAX rebuilds instances without them.
     """
 
+    _fixed: ClassVar[tuple[str, ...]]
+    _traced: ClassVar[tuple[str, ...]]
+
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, eq=False, kw_only=True, init="__init__" not in vars(cls))
+        has_init = "__init__" in vars(cls)
+        dataclasses.dataclass(cls, frozen=True, eq=False, kw_only=True, init=not has_init)
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        traced = [field.name for field in fields if field.name not in fixed]
+        converters = {entry.name: entry.metadata["converter"] for entry in fields if entry.metadata.get("converter")}
+        if converters and not has_init:
+            cls.__init__ = _converting(cls.__init__, converters)  # type: ignore[method-assign]
+        # On the class, so that a copy of it that was pickled by value has them too.
+        cls._fixed = tuple(entry.name for entry in fields if entry.metadata.get("static"))
+        cls._traced = tuple(entry.name for entry in fields if entry.name not in cls._fixed)
 
         def flatten(module: Module) -> tuple[list, tuple]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(module, name)) for name in traced]
-            return children, tuple(getattr(module, name) for name in fixed)
+            return [getattr(module, name) for name in cls._traced], tuple(getattr(module, name) for name in cls._fixed)
 
-        def unflatten(structure: tuple, children: Any) -> Module:
-            module = object.__new__(cls)
-            vars(module).update(zip(fixed + traced, (*structure, *children), strict=True))
-            return module
+        def flatten_with_keys(module: Module) -> tuple[list, tuple]:
+            children, structure = flatten(module)
+            return list(zip(map(jax.tree_util.GetAttrKey, cls._traced), children, strict=True)), structure
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        def unflatten(structure: tuple, children: Iterable) -> Module:
+            fields = zip(cls._fixed + cls._traced, (*structure, *children), strict=True)
+            return initialise(object.__new__(cls), **dict(fields))
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     def __post_init__(self) -> None:
         """Check the fields."""
@@ -52,11 +70,23 @@ class Module:
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
-def evolve(module: Tree, **changes: Any) -> Tree:
+def _converting(init: Callable[..., None], converters: dict[str, Converter]) -> Callable[..., None]:
+    @functools.wraps(init)
+    def converted(module: Module, /, **given: Any) -> None:
+        init(module, **given | {name: convert(given[name]) for name, convert in converters.items() if name in given})
+
+    return converted
+
+
+def initialise(module: Tree, /, **fields: Any) -> Tree:
+    """Fill in a module that is being made, as a hand-written `__init__` must. Nothing else writes to one."""
+    vars(module).update(fields)
+    return module
+
+
+def evolve(module: Tree, /, **changes: Any) -> Tree:
     """An unchecked copy with some fields changed."""
-    twin = copy.copy(module)
-    vars(twin).update(changes)
-    return twin
+    return initialise(copy.copy(module), **changes)
 
 
 def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
@@ -79,8 +109,8 @@ def settings(value: Any, path: str = "") -> dict[str, Any]:
     """Every field of a module and of its parts, by dotted name, as values that JSON can hold."""
     if isinstance(value, Module):
         found: dict[str, Any] = {f"{path}.type".lstrip("."): _identity(type(value))}
-        for field in dataclasses.fields(value):  # type: ignore[arg-type]
-            found |= settings(getattr(value, field.name), f"{path}.{field.name}".lstrip("."))
+        for entry in dataclasses.fields(value):  # type: ignore[arg-type]
+            found |= settings(getattr(value, entry.name), f"{path}.{entry.name}".lstrip("."))
         return found
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return settings(np.asarray(value).tolist(), path)

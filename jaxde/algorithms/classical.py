@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
+from jaxde.algorithms.options import configures, preset
 from jaxde.algorithms.recipe import Recipe
 from jaxde.algorithms.sizes import ten_per_dimension
 from jaxde.contract import PopSize
@@ -16,6 +17,7 @@ from jaxde.operators.crossover import CROSSOVERS
 from jaxde.operators.mutation import STRATEGIES
 
 
+@configures(mutation=("exclude_best",), control=("F", "CR", "jitter", "dither_each"))
 def de(
     strategy: str = "rand/1/bin",
     *,
@@ -46,6 +48,11 @@ def de(
         raise checks.unknown(
             "strategy", strategy, [f"{known}/{kind}" for known in STRATEGIES for kind in ("bin", "exp")]
         )
+    if "mutation" in options and stem != "rand/1":
+        raise ValueError(
+            f"strategy={strategy!r} names a mutation, which is replaced by {options['mutation']!r}; "
+            "leave the strategy out, and choose the crossover with crossover="
+        )
     mutation = STRATEGIES[stem]
     if hasattr(mutation, "exclude_best"):
         mutation = mutation.replace(exclude_best=exclude_best)
@@ -53,26 +60,29 @@ def de(
     return partial(Recipe, pop_size=pop_size, mutation=mutation, control=control, crossover=crossover)(**options)
 
 
+@configures(mutation=("probability",))
 def trigonometric_de(*, probability: ArrayLike = 0.05, **options: Any) -> Recipe:
     """TDE (Fan and Lampinen 2003): `de` with `operators.Trigonometric`.
 
     Defaults, from a secondary source: NP = 30, F = 0.99, CR = 0.85.
     """
     mutation = ops.Trigonometric(probability=probability)
-    return partial(de, pop_size=30, F=0.99, CR=0.85, mutation=mutation)(**options)
+    return preset(de, pop_size=30, F=0.99, CR=0.85, mutation=mutation)(**options)
 
 
+@configures(mutation=("probability",))
 def dvr_de(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
     """DE with difference-vector reuse (Ghosh et al. 2020): `de` with `operators.DifferenceReuse`.
 
     It follows the description by Li and Gong 2021. NP = 100 and the probability are our choices.
     """
-    return partial(de, pop_size=100, mutation=ops.DifferenceReuse(probability=probability))(**options)
+    return preset(de, pop_size=100, mutation=ops.DifferenceReuse(probability=probability))(**options)
 
 
+@configures(mutation=("radius",))
 def degl(*, radius: float = 0.05, **options: Any) -> Recipe:
     """DEGL with self-adaptive weights (Das et al. 2009): `de` with `operators.Neighbourhood`.
 
     Defaults, from secondary sources: NP = 10·D, F = 0.8, CR = 0.9, a ring that is fixed for the whole run.
     """
-    return partial(de, F=0.8, mutation=ops.Neighbourhood(radius=radius))(**options)
+    return preset(de, F=0.8, mutation=ops.Neighbourhood(radius=radius))(**options)

@@ -9,7 +9,8 @@ from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
-from jaxde.algorithms.recipe import Recipe
+from jaxde.algorithms.options import configures, preset
+from jaxde.algorithms.recipe import Archive, Recipe
 
 _STRATEGIES: dict[str, Any] = {
     "current-to-pbest/1": ops.CurrentToPBest,
@@ -23,6 +24,7 @@ def pbest_mutation(strategy: str, p: ArrayLike, vary_p: bool = False) -> ops.Mut
     return checks.look_up("strategy", strategy, _STRATEGIES)(p=p, vary_p=vary_p)
 
 
+@configures(mutation=("p", "strategy"), control=("c",))
 def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:
     """JADE (Zhang and Sanderson 2009): v = x_i + F(x_pbest − x_i) + F(x_r1 − x_r2) under `operators.RunningMeans`.
 
@@ -37,20 +39,22 @@ def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to
         accept_ties=False,
         mutation=pbest_mutation(strategy, p),
         control=ops.RunningMeans(c=c),
-        archive=True,
+        archive=Archive(),
     )
     return recipe(**options)
 
 
+@configures(eigenvector=("probability",))
 def jade_eig(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
     """JADE/eig (Guo and Yang 2015): `jade`, where each target uses `operators.Eigenvector` with this probability.
 
     Trials are repaired after rotating back. The host is JADE unchanged; Yang's program archives trials
     instead of parents and lets r2 equal i.
     """
-    return partial(jade, eigenvector=ops.Eigenvector(probability=probability))(**options)
+    return preset(jade, eigenvector=ops.Eigenvector(probability=probability))(**options)
 
 
+@configures(mutation=("p",))
 def agde(*, p: ArrayLike = 0.1, **options: Any) -> Recipe:
     """AGDE (Mohamed et al. 2019): `operators.RankBands` mutation under `operators.TwoRanges`.
 

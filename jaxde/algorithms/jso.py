@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxde import operators as ops
 from jaxde._base.arithmetic import round_to_int
+from jaxde.algorithms.options import configures
 from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sizes import jso_size
 from jaxde.operators import Generation, History, Outcome, Parameters
@@ -38,6 +39,8 @@ class AveragedHistory(ops.Control):
 class WeightedPBest(ops.Mutation):
     """current-to-pBest-w/1: v = x_i + Fw(x_p − x_i) + F(x_r1 − x_r2), with Fw/F rising from 0.7 to 1.2."""
 
+    reads_archive = True
+
     def __call__(self, gen: Generation, F: Array) -> Array:
         t = gen.progress
         elite = jnp.maximum(2, round_to_int(0.25 * (1 - t / 2) * jnp.asarray(gen.size, t.dtype)))
@@ -47,6 +50,7 @@ class WeightedPBest(ops.Mutation):
         return ops.add_differences(ops.toward(gen.x, gen[gen.at_rank(rank)], Fw), F, gen[r1], gen.pooled(r2).x)
 
 
+@configures()
 def jso(**options: Any) -> Recipe:
     """jSO (Brest, Sepesy Maučec and Bošković 2017), as its authors programmed it.
 

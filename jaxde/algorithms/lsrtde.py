@@ -5,17 +5,19 @@ from __future__ import annotations
 from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import operators as ops
 from jaxde._base import checks
-from jaxde._base.module import static
+from jaxde._base.module import field, static
 from jaxde.algorithms.sizes import twenty_per_dimension
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, History, Outcome, Points
 from jaxde.operators.archive import write_rows
-from jaxde.operators.points import inverse, precedes, take
+from jaxde.operators.mutation import as_mutation, mutants_of
+from jaxde.operators.points import inverse, precedes, take, where_rows
 
 SLOTS = 5
 
@@ -27,6 +29,7 @@ class Memory(NamedTuple):
     success_rate: Array
     history: History
     ordered_share: Array  # used by RDEx
+    mutation: Any = ()  # of a `mutation` part
 
 
 class Plan(NamedTuple):
@@ -36,6 +39,7 @@ class Plan(NamedTuple):
     F: Array
     CR: Array
     ordered: Array
+    notes: Any = ()  # of a `mutation` part
 
 
 class Notes(NamedTuple):
@@ -43,6 +47,7 @@ class Notes(NamedTuple):
     F: Array
     realised_CR: Array
     ordered: Array
+    mutation: Any = ()
 
 
 def accept_in_turn(population: Points, trials: Points, targets: Array, ring: Array) -> Outcome:
@@ -76,14 +81,11 @@ def mean_of_successes(values: Array, outcome: Outcome) -> Array:
 class LSRTDE(Algorithm):
     """See `lsrtde`."""
 
-    mutation: ops.Mutation | None = None
-    final_size: int = static(default=4)
+    mutation: ops.Mutation | None = field(default=None, converter=lambda given: given and as_mutation(given))
+    final_size: int = static(default=4, converter=partial(checks.whole_number, "final_size"))
 
     def __post_init__(self) -> None:
-        if not isinstance(self.mutation, ops.Mutation | None):
-            raise TypeError(f"mutation={self.mutation!r} must be an operators.Mutation or None")
-        least = max(4, self.mutation.least_size if self.mutation else 0)
-        vars(self)["final_size"] = checks.whole_number("final_size", self.final_size, least)
+        checks.whole_number("final_size", self.final_size, max(4, self.mutation.least_size if self.mutation else 0))
         super().__post_init__()
 
     @property
@@ -97,7 +99,9 @@ class LSRTDE(Algorithm):
     def init(self, gen: Generation) -> tuple[Points, Any]:
         population = gen.population.sorted().first(gen.rows)
         rate, share = (jnp.asarray(value, gen.x.dtype) for value in (0.5, 0.7))
-        return population, Memory(population, gen.index, jnp.int32(0), rate, History.filled(gen, SLOTS, 1, 1), share)
+        history = History.filled(gen, SLOTS, 1, 1)
+        mutation = () if self.mutation is None else self.mutation.init(gen.replace(population=population))
+        return population, Memory(population, gen.index, jnp.int32(0), rate, history, share, mutation)
 
     def ranked_donor(self, gen: Generation, memory: Memory, weights: Any, avoid: Array) -> Array:
         """A slot of the population, drawn by the rank of its member."""
@@ -110,27 +114,30 @@ class LSRTDE(Algorithm):
         F = jnp.clip(gen.rng.normal(gen.rows, 0.4 + 0.25 * jnp.tanh(5 * rate), 0.02), 0, 1)
         CR = jnp.clip(gen.rng.normal(gen.rows, take(memory.history.CR, gen.draw([SLOTS])[0]), 0.05), 0, 1)
         F, CR = lax.optimization_barrier((F, CR))
+        notes = ()
         if self.mutation is not None:
-            mutants = self.mutation(gen.replace(final_size=self.final_size), F[:, None])
+            mutants, notes = mutants_of(self.mutation, gen.replace(final_size=self.final_size), memory.mutation, F)
         else:
             [p] = gen.draw([jnp.maximum(2, (0.7 * size * jnp.exp(-7 * rate)).astype(jnp.int32))], avoid=[targets])
             r1 = self.ranked_donor(gen, memory, ops.ExponentialRanks(3 / size), avoid=p)
             [r2] = gen.donors(1, avoid=[p, r1])
             guided = ops.toward(gen[targets], memory.top[p].x, F[:, None])
             mutants = ops.add_differences(guided, F[:, None], gen[r1], memory.top[r2].x)
-        return Plan(mutants, F, CR, jnp.zeros(gen.rows, bool))
+        return Plan(mutants, F, CR, jnp.zeros(gen.rows, bool), notes)
 
     def inherited(self, gen: Generation, parents: Array) -> Array:
         """The coordinates that a trial gets where it takes none from its mutant."""
         return parents
 
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
-        [targets] = gen.draw([gen.size])
+        # A `mutation` part makes row i's mutant for member i, so then every member is a target once.
+        targets = gen.draw([gen.size])[0] if self.mutation is None else gen.index
         plan = self.plan(gen, memory, targets)
         mask = lax.optimization_barrier(ops.binomial_mask(gen.rng, gen.x.shape, plan.CR))
         trials = jnp.where(mask, plan.mutants, self.inherited(gen, gen[targets]))
         realised_CR = mask.sum(axis=1, dtype=jnp.int32).astype(gen.x.dtype) / gen.dim
-        return self.repaired(gen, trials, gen[targets]), Notes(targets, plan.F, realised_CR, plan.ordered)
+        notes = Notes(targets, plan.F, realised_CR, plan.ordered, plan.notes)
+        return self.repaired(gen, trials, gen[targets]), notes
 
     def learn(self, memory: Memory, notes: Notes, outcome: Outcome) -> Memory:
         """Adapt to a generation's successes."""
@@ -140,7 +147,8 @@ class LSRTDE(Algorithm):
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Notes) -> tuple[Points, Any]:
         outcome = accept_in_turn(gen.population, trials, notes.targets, memory.ring)
         wins = jnp.cumsum(outcome.accepted, dtype=jnp.int32)
-        newest = write_rows(gen.population, (memory.ring + wins - 1) % gen.size, trials, outcome.accepted)
+        slots = (memory.ring + wins - 1) % gen.size
+        newest = write_rows(gen.population, slots, trials, outcome.accepted)
 
         planned = self.planned_size(gen.progress_after(trials.size), gen.dim)
         size = jnp.maximum(self.final_size, (planned + 0.5).astype(jnp.int32))
@@ -149,6 +157,12 @@ class LSRTDE(Algorithm):
         staying = jnp.cumsum(stays, dtype=jnp.int32)
         survivors_first = inverse(jnp.where(stays, staying - 1, size + gen.index - staying))
         contenders = memory.top.join(trials.replace(present=outcome.accepted))
+        if self.mutation is not None:
+            own = where_rows(notes.ordered, jax.tree.map(jnp.zeros_like, outcome), outcome)
+            learnt = self.mutation.update(gen, memory.mutation, notes.mutation, own)
+            # What a member carries follows its winning trial into the ring.
+            origins = gen.index.at[jnp.where(outcome.accepted, slots, gen.rows)].set(gen.index, mode="drop")
+            memory = memory._replace(mutation=self.mutation.reorder(learnt, take(origins, survivors_first)))
         return newest[survivors_first].first(size), self.learn(memory, notes, outcome)._replace(
             top=contenders[contenders.order()[: gen.rows]].first(size),
             ranks=take(ranks, survivors_first),
@@ -165,7 +179,7 @@ def lsrtde(**options: Any) -> LSRTDE:
     s is the last success rate. i is random, p is among the best 0.7·NP·exp(−7s), and r1 is drawn with weight
     exp(−3·rank/NP). CR adapts in five slots, to the rate that successes really had. An accepted trial takes
     the next slot of X on a ring. NP falls from 20·D to `final_size` (4); redraw repair. `state.population`
-    is X. A `mutation` part, if given, acts on X in place of the equation.
+    is X. A `mutation`, given as to `Recipe`, acts on X in place of the equation; each member is then a target once.
 
     Departures: all trials are built from the X of the generation's start, though accepted in turn as in the
     original; its slips when the population shrinks are not copied.

@@ -6,7 +6,6 @@ import dataclasses
 import inspect
 import re
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from jaxde._base import checks
@@ -18,6 +17,7 @@ from jaxde.algorithms.jade import agde, jade, jade_eig
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.lsrtde import lsrtde
 from jaxde.algorithms.opposition import ode
+from jaxde.algorithms.options import preset
 from jaxde.algorithms.quasi_reflection import rede, rejade, rejde, reshade
 from jaxde.algorithms.rdex import rdex
 from jaxde.algorithms.sade import sade
@@ -29,16 +29,16 @@ from jaxde.operators.mutation import STRATEGIES
 Factory = Callable[..., Algorithm]
 
 _FACTORIES: dict[str, Factory] = {
-    **{f"DE/{name}/{kind}": partial(de, f"{name}/{kind}") for name in STRATEGIES for kind in ("bin", "exp")},
+    **{f"DE/{name}/{kind}": preset(de, f"{name}/{kind}") for name in STRATEGIES for kind in ("bin", "exp")},
     "jDE": jde,
     "JADE": jade,
     "SaDE": sade,
     "EPSDE": epsde,
     "CoDE": code,
     "SHADE": shade,
-    "SHADE1": partial(shade, strategy="rand-to-pbest/1", archive=False),
-    "SHADE2": partial(shade, archive=False),
-    "SHADE3": partial(shade, strategy="rand-to-pbest/1"),
+    "SHADE1": preset(shade, strategy="rand-to-pbest/1", archive=False),
+    "SHADE2": preset(shade, archive=False),
+    "SHADE3": preset(shade, strategy="rand-to-pbest/1"),
     "SHADE4": shade,
     "L-SHADE": lshade,
     "JADE/eig": jade_eig,
@@ -50,9 +50,9 @@ _FACTORIES: dict[str, Factory] = {
     "ReJADE": rejade,
     "ReSHADE": reshade,
     "ReSHADE1": reshade,
-    "ReSHADE2": partial(reshade, with_target=True),
-    "ReSHADE3": partial(reshade, archive=True),
-    "ReSHADE4": partial(reshade, with_target=True, archive=True),
+    "ReSHADE2": preset(reshade, with_target=True),
+    "ReSHADE3": preset(reshade, archive=True),
+    "ReSHADE4": preset(reshade, with_target=True, archive=True),
     "Dim-jDE": dim_jde,
     "TDE": trigonometric_de,
     "DVR": dvr_de,
@@ -67,7 +67,7 @@ _ALIASES: dict[str, Factory] = {
     "LSHADE": lshade,
     "LSRTDE": lsrtde,
     "DE": de,
-    **{f"DE/{name}": partial(de, name) for name in STRATEGIES},
+    **{f"DE/{name}": preset(de, name) for name in STRATEGIES},
 }
 
 

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
+from jaxde.algorithms.options import configures
 from jaxde.algorithms.recipe import Recipe
 from jaxde.operators import Generation, Points
 
@@ -38,14 +39,18 @@ class Opposition(Recipe):
 
     def tell(self, gen: Generation, memory: Any, trials: Points, notes: Any) -> tuple[Points, Any]:
         host, jumping = memory
-        population, host = lax.cond(
-            jumping,
-            lambda: (gen.population.join(trials).sorted()[: gen.rows].replace(present=None), host),
-            lambda: Recipe.tell(self, gen, host, trials, notes),
-        )
+
+        def jump() -> tuple[Points, Any]:
+            everyone = gen.population.join(trials)
+            survivors = everyone.order()[: gen.rows]
+            # An opposite point inherits what its original carries, such as jDE's F and CR.
+            return everyone[survivors].replace(present=None), self.reordered(host, survivors % gen.rows)
+
+        population, host = lax.cond(jumping, jump, lambda: Recipe.tell(self, gen, host, trials, notes))
         return population, (host, ~jumping & gen.rng.bernoulli((), self.jumping_rate))
 
 
+@configures(control=("F", "CR"))
 def ode(*, F: ArrayLike = 0.5, CR: ArrayLike = 0.9, **options: Any) -> Opposition:
     """ODE (Rahnamayan et al. 2008): rand/1/bin with jumps to the opposite points a + b − x.
 

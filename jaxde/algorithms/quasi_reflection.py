@@ -6,7 +6,6 @@ host's own `repair` give the paper's text instead.
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 from jax.typing import ArrayLike
@@ -14,27 +13,32 @@ from jax.typing import ArrayLike
 from jaxde import operators as ops
 from jaxde.algorithms.classical import de
 from jaxde.algorithms.jade import jade
+from jaxde.algorithms.options import configures, preset
 from jaxde.algorithms.recipe import Recipe
 from jaxde.algorithms.self_adaptive import jde
 from jaxde.algorithms.shade import shade
 
 
+@configures(mutation=("rank_r0",))
 def rede(*, rank_r0: bool = True, **options: Any) -> Recipe:
     """ReDE: `de` with quasi-reflection of four random members; NP = 100. The paper gives no F or CR."""
-    return partial(de, pop_size=100, mutation=ops.QuasiReflection(rank_r0=rank_r0), repair="redraw")(**options)
+    return preset(de, pop_size=100, mutation=ops.QuasiReflection(rank_r0=rank_r0), repair="redraw")(**options)
 
 
+@configures(mutation=("rank_r0",))
 def rejde(*, rank_r0: bool = True, **options: Any) -> Recipe:
     """RejDE: `jde` with quasi-reflection of four random members, and redraw repair."""
-    return partial(jde, mutation=ops.QuasiReflection(rank_r0=rank_r0), repair="redraw")(**options)
+    return preset(jde, mutation=ops.QuasiReflection(rank_r0=rank_r0), repair="redraw")(**options)
 
 
+@configures(mutation=("p", "rank_r0"))
 def rejade(*, p: ArrayLike = 0.05, rank_r0: bool = True, **options: Any) -> Recipe:
     """ReJADE: `jade` with quasi-reflection of pbest and three random members, redraw repair and no archive."""
     mutation = ops.QuasiReflection(p=p, with_pbest=True, rank_r0=rank_r0)
-    return partial(jade, mutation=mutation, archive=False, repair="redraw")(**options)
+    return preset(jade, mutation=mutation, archive=False, repair="redraw")(**options)
 
 
+@configures(mutation=("p", "with_target", "rank_r0"))
 def reshade(*, p: ArrayLike = 0.2, with_target: bool = False, rank_r0: bool = True, **options: Any) -> Recipe:
     """ReSHADE: `shade` with quasi-reflection of pbest and three random members, redraw repair and no archive.
 
@@ -42,4 +46,4 @@ def reshade(*, p: ArrayLike = 0.2, with_target: bool = False, rank_r0: bool = Tr
     through r0 (the paper does not say where).
     """
     mutation = ops.QuasiReflection(p=p, vary_p=True, with_pbest=True, with_target=with_target, rank_r0=rank_r0)
-    return partial(shade, mutation=mutation, archive=False, repair="redraw")(**options)
+    return preset(shade, mutation=mutation, archive=False, repair="redraw")(**options)

@@ -38,7 +38,8 @@ class RDEx(LSRTDE):
 
     def plan(self, gen: Generation, memory: Memory, targets: Array) -> Plan:
         ordered = gen.rng.bernoulli(gen.rows, memory.ordered_share) & (gen.progress >= 0.7)
-        return where_rows(ordered, self.ordered_plan(gen, memory, targets), super().plan(gen, memory, targets))
+        ordered_plan, plan = self.ordered_plan(gen, memory, targets), super().plan(gen, memory, targets)
+        return where_rows(ordered, ordered_plan, plan._replace(notes=()))._replace(notes=plan.notes)
 
     def inherited(self, gen: Generation, parents: Array) -> Array:
         scale = 0.0005 * (gen.box.start_upper - gen.box.start_lower)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -11,14 +10,14 @@ from jax import Array, lax
 
 from jaxde._base import checks
 from jaxde._base.arithmetic import round_to_int
-from jaxde._base.module import Module, static
-from jaxde.contract import Algorithm
+from jaxde._base.module import Module, field, static
+from jaxde.contract import Algorithm, none_as_text
 from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.control import Constant, Control, Parameters
 from jaxde.operators.crossover import CROSSOVERS, Crossover
 from jaxde.operators.eigenvector import Eigenvector
 from jaxde.operators.generation import Generation
-from jaxde.operators.mutation import STRATEGIES, FunctionMutation, Mutation
+from jaxde.operators.mutation import Mutation, as_mutation, mutants_of
 from jaxde.operators.points import Points
 from jaxde.operators.selection import select
 
@@ -43,6 +42,16 @@ class Archive(Module):
         return max(1, math.floor(self.rate * size + 0.5)) if isinstance(size, int) else round_to_int(self.rate * size)
 
 
+def _as_archive(given: Archive | float | None) -> Archive | None:
+    if isinstance(given, Archive):
+        return given
+    return Archive(rate=1.0 if given is True else given) if given else None
+
+
+def _as_final_size(given: int | None) -> int | None:
+    return None if given is None else checks.whole_number("final_size", given)
+
+
 class Memory(NamedTuple):
     control: Any
     mutation: Any
@@ -63,31 +72,24 @@ class Recipe(Algorithm):
         final_size: if given, NP falls to it linearly over the budget, and the worst members leave.
     """
 
-    mutation: Any
+    mutation: Mutation = field(converter=as_mutation)
     control: Control = Constant()
-    crossover: str | Crossover = static(default="bin")
+    crossover: str | Crossover = static(default="bin", converter=none_as_text)
     eigenvector: Eigenvector | None = None
-    archive: Any = None
+    archive: Archive | None = field(default=None, converter=_as_archive)
     accept_ties: bool = static(default=True)
     repair_mutants: bool = static(default=False)
-    final_size: int | None = static(default=None)
+    final_size: int | None = static(default=None, converter=_as_final_size)
 
     def __post_init__(self) -> None:
-        mutation: Mutation | Callable = checks.function_or_name("mutation", self.mutation, STRATEGIES)
-        vars(self)["mutation"] = mutation if isinstance(mutation, Mutation) else FunctionMutation(function=mutation)
-        if not isinstance(self.archive, Archive):
-            vars(self)["archive"] = (
-                Archive(rate=1.0 if self.archive is True else self.archive) if self.archive else None
-            )
         if not isinstance(self.control, Control):
             raise TypeError(f"control={self.control!r} is not a Control; use a part such as operators.Constant()")
         if not isinstance(self.eigenvector, Eigenvector | None):
             raise TypeError(f"eigenvector={self.eigenvector!r} must be operators.Eigenvector(...) or None")
-        vars(self)["crossover"] = self.crossover or "none"
         checks.function_or_name("crossover", self.crossover, CROSSOVERS)
         checks.flags(accept_ties=self.accept_ties, repair_mutants=self.repair_mutants)
         if self.final_size is not None:
-            vars(self)["final_size"] = checks.whole_number("final_size", self.final_size, self._donors_need)
+            checks.whole_number("final_size", self.final_size, self._donors_need)
         super().__post_init__()
 
     @property
@@ -108,18 +110,14 @@ class Recipe(Algorithm):
     def init(self, gen: Generation) -> tuple[Points, Any]:
         if self.keeps_sorted:
             gen = gen.replace(population=gen.population.sorted().first(gen.rows), is_sorted=True)
-        archive = self.archive and empty_archive(gen.population, self.archive.capacity(gen.rows))
+        archive = None if self.archive is None else empty_archive(gen.population, self.archive.capacity(gen.rows))
         return gen.population, Memory(self.control.init(gen), self.mutation.init(gen), archive)
 
     def ask(self, gen: Generation, memory: Any) -> tuple[Array, Any]:
         gen = gen.replace(archive=memory.archive, final_size=self.final_size)
         # Without the barrier XLA would redraw F and CR for every coordinate that they act on.
         F, CR, control_notes = lax.optimization_barrier(self.control.sample(gen, memory.control))
-        mutants, mutation_notes = self.mutation.propose(gen, memory.mutation, F.reshape(gen.rows, -1))
-        if jnp.shape(mutants) != gen.x.shape:
-            raise ValueError(
-                f"mutation gave shape {jnp.shape(mutants)}; it must give one mutant per row, {gen.x.shape}"
-            )
+        mutants, mutation_notes = mutants_of(self.mutation, gen, memory.mutation, F)
         if self.repair_mutants:
             mutants = self.repaired(gen, mutants)
         crossover = checks.function_or_name("crossover", self.crossover, CROSSOVERS)
@@ -133,12 +131,12 @@ class Recipe(Algorithm):
         population, outcome = select(gen.population, trials, self.accept_ties)
         control = self.control.update(gen, memory.control, notes[0], outcome)
         mutation = self.mutation.update(gen, memory.mutation, notes[1], outcome)
-        size = gen.size
+        memory, size = memory._replace(control=control, mutation=mutation), gen.size
         if self.final_size is not None:
             size = round_to_int(self.planned_size(gen.progress_after(trials.size), gen.dim))
             order = population.order()
             population = population[order].first(size)
-            control, mutation = self.control.reorder(control, order), self.mutation.reorder(mutation, order)
+            memory = self.reordered(memory, order)
         archive = memory.archive
         if self.archive is not None:
             leavers = trials if self.archive.store_trials else gen.population
@@ -148,4 +146,10 @@ class Recipe(Algorithm):
             )
             if self.final_size is not None:
                 archive = archive.first(jnp.minimum(archive.size, self.archive.capacity(size)))
-        return population, Memory(control, mutation, archive)
+        return population, memory._replace(archive=archive)
+
+    def reordered(self, memory: Memory, order: Array) -> Memory:
+        """The memory after the members have moved to this order, so that what each carries follows it."""
+        return memory._replace(
+            control=self.control.reorder(memory.control, order), mutation=self.mutation.reorder(memory.mutation, order)
+        )

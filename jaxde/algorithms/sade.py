@@ -51,11 +51,10 @@ def universal_sample(rng: ops.Rng, rows: int, weights: Array) -> Array:
 class SaDE(Algorithm):
     """See `sade`."""
 
-    learning_period: int = static(default=50)
+    learning_period: int = static(default=50, converter=partial(checks.whole_number, "learning_period", most=10_000))
     frozen_best: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        vars(self)["learning_period"] = checks.whole_number("learning_period", self.learning_period, 1, 10_000)
         checks.flags(frozen_best=self.frozen_best)
         super().__post_init__()
 

@@ -8,9 +8,11 @@ from typing import Any
 from jax.typing import ArrayLike
 
 from jaxde import operators as ops
+from jaxde.algorithms.options import configures
 from jaxde.algorithms.recipe import Recipe
 
 
+@configures(control=("tau_F", "tau_CR", "unconditional", "random_start"))
 def jde(
     *,
     tau_F: ArrayLike = 0.1,
@@ -28,6 +30,7 @@ def jde(
     return partial(Recipe, pop_size=100, mutation=ops.Rand(), control=control, accept_ties=False)(**options)
 
 
+@configures(control=("tau_F", "tau_CR"))
 def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Any) -> Recipe:
     """Dim-jDE (Guan): v_j = x_r1,j + F_j(x_r2,j − x_r3,j) with `operators.PerDimensionF`, on jDE's CR.
 
@@ -39,6 +42,7 @@ def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Any) 
     return partial(Recipe, pop_size=30, mutation=ops.Rand(), control=control, repair="wrap")(**options)
 
 
+@configures(eigenvector=("pb", "ps"))
 def cobide(*, pb: ArrayLike = 0.4, ps: float = 0.5, **options: Any) -> Recipe:
     """CoBiDE (Wang, Li, Huang and Li 2014): rand/1 under `operators.Bimodal`.
 

@@ -10,10 +10,12 @@ from jax.typing import ArrayLike
 from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde.algorithms.jade import pbest_mutation
+from jaxde.algorithms.options import configures, preset
 from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sizes import eighteen_per_dimension
 
 
+@configures(mutation=("p", "strategy"), control=("slots",))
 def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:
     """SHADE (Tanabe and Fukunaga 2013): JADE's mutation under `operators.SuccessHistory` with H = `slots`.
 
@@ -25,13 +27,14 @@ def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-p
         Recipe,
         pop_size=100,
         repair="midpoint",
-        archive=True,
+        archive=Archive(),
         mutation=pbest_mutation(strategy, p, vary_p=True),
         control=ops.SuccessHistory(slots=slots),
     )
     return recipe(**options)
 
 
+@configures(mutation=("p",), control=("slots",), archive=("archive_rate", "archive_trials"))
 def lshade(
     *, slots: int = 6, p: ArrayLike = 0.11, archive_rate: float = 2.6, archive_trials: bool = False, **options: Any
 ) -> Recipe:
@@ -53,10 +56,14 @@ def lshade(
     return recipe(**options)
 
 
+@configures(mutation=("ordering", "p"))
 def orshade(*, ordering: str = "ord_pbest", p: ArrayLike = 0.2, **options: Any) -> Recipe:
     """OrSHADE: `shade` with v = x_i + F(x_b − x_i) + F(x_m − x_w) (Mohamed et al. 2019), and no archive.
 
     Li and Gong 2021, who use the name, do not say which `ordering` they ran: "ord_pbest" or "ord_best".
     """
     mutations = {"ord_pbest": ops.OrderedPBest(p=p, vary_p=True), "ord_best": ops.OrderedBest()}
-    return partial(shade, mutation=checks.look_up("ordering", ordering, mutations), archive=False)(**options)
+    mutation = checks.look_up("ordering", ordering, mutations)
+    if isinstance(mutation, ops.OrderedBest) and checks.differs(p, 0.2):
+        raise ValueError(f"p={p!r} has no effect with ordering='ord_best', which has no pbest member; leave it out")
+    return preset(shade, mutation=mutation, archive=False)(**options)

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks
+from jaxde._base.module import initialise
 from jaxde.operators.random import Rng
 from jaxde.problem import Problem
 
@@ -51,7 +52,7 @@ class Benchmark(Problem):
             noisy=noisy,
             bias=float(definition.bias),
         )
-        vars(self)["optimum"] = optimum
+        initialise(self, optimum=optimum)
 
 
 def fractions_of_budget(*percentages: int) -> Callable[[int, int], list[int]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -100,11 +101,10 @@ class SuccessHistory(Control):
     successes all had CR = 0 yields CR = 0 for good.
     """
 
-    slots: int = static(default=100)
+    slots: int = static(default=100, converter=partial(checks.whole_number, "slots", most=10**7))
     lehmer_CR: bool = static(default=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "slots", checks.whole_number("slots", self.slots, 1, 10**7))
         checks.flags(lehmer_CR=self.lehmer_CR)
 
     def init(self, gen: Generation) -> History:

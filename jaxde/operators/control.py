@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.module import Module, static
+from jaxde._base.module import Module, field, static
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import take, where_rows
 from jaxde.operators.selection import Outcome
@@ -44,6 +44,11 @@ class Control(Module):
         return memory
 
 
+def _as_floats(given: Any) -> Any:
+    """Whole numbers as floats, so that F=1 and F=0.5 share a compilation."""
+    return jax.tree.map(lambda number: float(number) if type(number) is int else number, given)
+
+
 class Constant(Control):
     """Given F and CR.
 
@@ -51,8 +56,8 @@ class Constant(Control):
     `jitter` δ multiplies F by U(1 − δ/2, 1 + δ/2), separately for every coordinate.
     """
 
-    F: ArrayLike | tuple[ArrayLike, ArrayLike] = 0.5
-    CR: ArrayLike = 0.9
+    F: ArrayLike | tuple[ArrayLike, ArrayLike] = field(default=0.5, converter=_as_floats)
+    CR: ArrayLike = field(default=0.9, converter=_as_floats)
     jitter: ArrayLike | None = None
     dither_each: bool = static(default=False)
 
@@ -65,10 +70,10 @@ class Constant(Control):
             raise ValueError(f"F={self.F!r} is neither a number nor a pair (low, high)")
         checks.probabilities(CR=self.CR)
         checks.flags(dither_each=self.dither_each)
+        if self.dither_each and not is_range:
+            raise ValueError(f"dither_each has no effect with the one number F={self.F!r}; pass F=(low, high)")
         if self.jitter is not None:
             checks.number("jitter", self.jitter, 0, 2)
-        # F=1 and F=0.5 should share a compilation.
-        vars(self).update(jax.tree.map(lambda number: 1.0 * number, {"F": self.F, "CR": self.CR}))
 
     def sample(self, gen: Generation, memory: Any) -> Parameters:
         F: Any = self.F

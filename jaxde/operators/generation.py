@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from functools import cached_property
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from jaxde._base.arithmetic import round_to_int
@@ -17,6 +18,20 @@ from jaxde.operators.donors import distinct_indices, free_indices
 from jaxde.operators.points import Points, inverse, take
 from jaxde.operators.random import Rng
 from jaxde.operators.selection import sort_places
+
+
+def _once_per_trace(compute: Callable[[Generation], Any]) -> Any:
+    """A cached property. A value from inside a branch or a loop is valid only there, so each trace has its own."""
+
+    @functools.wraps(compute)
+    def read(gen: Generation) -> Any:
+        trace, (owner, value) = get_opaque_trace_state(), gen._derived.get(compute.__name__, (None, None))
+        if owner is None or owner != trace:
+            value = compute(gen)
+            gen._derived[compute.__name__] = trace, value
+        return value
+
+    return property(read)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +52,7 @@ class Generation:
     is_sorted: bool = False
     archive: Points | None = None
     final_size: int | None = None
+    _derived: dict[str, tuple] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __getitem__(self, index: Array) -> Array:
         return take(self.x, index)
@@ -60,7 +76,7 @@ class Generation:
         """The number of coordinates."""
         return self.x.shape[1]
 
-    @cached_property
+    @_once_per_trace
     def size(self) -> Any:
         """The number of members, NP. They fill the first rows."""
         return self.population.size
@@ -79,17 +95,17 @@ class Generation:
         """The fraction of the budget that is spent once these further evaluations are."""
         return jnp.asarray(self.nfev + evaluations, self.x.dtype) / self.budget
 
-    @cached_property
+    @_once_per_trace
     def order(self) -> Array:
         """Member indices from best to worst."""
         return self.index if self.is_sorted else self.population.order()
 
-    @cached_property
+    @_once_per_trace
     def ranks(self) -> Array:
         """Each member's rank; the best has 0."""
         return self.index if self.is_sorted else inverse(self.order)
 
-    @cached_property
+    @_once_per_trace
     def best(self) -> Array:
         """The index of the best member."""
         return jnp.int32(0) if self.is_sorted else self.population.argbest()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -13,12 +14,19 @@ from jaxde._base.module import Module, static
 from jaxde.operators.generation import Generation
 from jaxde.operators.selection import Outcome
 
+MutationFunction = Callable[[Generation, Array], Array]
+
 
 class Mutation(Module):
     """Builds one mutant per target: `mutation(gen, F)`, where F broadcasts against `gen.x`.
 
     A mutation that learns from its results overrides `init`, `propose` and `update` instead.
     """
+
+    @property
+    def reads_archive(self) -> bool:
+        """Whether a donor may come from the archive. A mutation of the user's is taken to be able to."""
+        return not type(self).__module__.startswith("jaxde.")
 
     @property
     def least_size(self) -> int:
@@ -48,7 +56,8 @@ class Mutation(Module):
 class FunctionMutation(Mutation):
     """A plain function of `(gen, F)` as a `Mutation`."""
 
-    function: Callable[[Generation, Array], Array] = static()
+    function: MutationFunction = static()
+    reads_archive = True
 
     def __call__(self, gen: Generation, F: Array) -> Array:
         return self.function(gen, F)
@@ -145,3 +154,17 @@ STRATEGIES: dict[str, Mutation] = {
     "current-to-rand/1": CurrentToRand(),
     "rand-to-best/1": RandToBest(),
 }
+
+
+def as_mutation(given: Mutation | MutationFunction | str) -> Mutation:
+    """A `Mutation` from whatever an algorithm takes for one: itself, a function or a classical name."""
+    found = checks.function_or_name("mutation", given, STRATEGIES)
+    return found if isinstance(found, Mutation) else FunctionMutation(function=found)
+
+
+def mutants_of(mutation: Mutation, gen: Generation, memory: Any, F: Array) -> tuple[Array, Any]:
+    """`mutation.propose`, as every algorithm calls it: with a row of F per target, and its answer checked."""
+    mutants, notes = mutation.propose(gen, memory, F.reshape(gen.rows, -1))
+    if jnp.shape(mutants) != gen.x.shape:
+        raise ValueError(f"mutation gave shape {jnp.shape(mutants)}; it must give one mutant per row, {gen.x.shape}")
+    return mutants, notes

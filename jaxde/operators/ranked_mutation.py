@@ -39,6 +39,8 @@ class PBestMutation(Mutation):
 class CurrentToPBest(PBestMutation):
     """current-to-pbest/1: v = x_i + F(x_pbest − x_i) + F(x_r1 − x_r2); x_r2 may come from the archive."""
 
+    reads_archive = True
+
     @property
     def least_size(self) -> int:
         return 3
@@ -50,6 +52,8 @@ class CurrentToPBest(PBestMutation):
 
 class RandToPBest(PBestMutation):
     """rand-to-pbest/1: v = x_r0 + F(x_pbest − x_r0) + F(x_r1 − x_r2); x_r2 may come from the archive."""
+
+    reads_archive = True
 
     def __call__(self, gen: Generation, F: Array) -> Array:
         r0, r1, r2 = gen.donors(3, archive=True)
@@ -116,10 +120,13 @@ class QuasiReflection(PBestMutation):
     with_pbest: bool = static(default=False)
     with_target: bool = static(default=False)
     rank_r0: bool = static(default=True)
+    reads_archive = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.flags(with_pbest=self.with_pbest, with_target=self.with_target, rank_r0=self.rank_r0)
+        if not self.with_pbest and (self.vary_p or checks.differs(self.p, 0.05)):
+            raise ValueError("p and vary_p have no effect without a pbest member; pass with_pbest=True")
 
     @property
     def _donor_count(self) -> int:

@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.module import Module, choose, evolve
+from jaxde._base.module import Module, choose, evolve, initialise
 from jaxde.contract import Algorithm
 from jaxde.layout import namespace
 from jaxde.operators.random import key_words
@@ -93,7 +93,7 @@ class Optimizer(Module):
         counts = [checks.whole_number("history_at", count, 1, budget) for count in np.asarray(history_at).tolist()]
         if counts != sorted(counts):
             raise ValueError(f"history_at={history_at!r} must be in ascending order")
-        vars(self)["engine"] = Engine(
+        engine = Engine(
             algorithm=algorithm,
             problem=problem,
             x0=None if x0 is None else _starting_points(x0, problem, size),
@@ -104,6 +104,7 @@ class Optimizer(Module):
             stop=stop,
             padding=padding,
         )
+        initialise(self, engine=engine)
 
     def __repr__(self) -> str:
         return f"Optimizer({self.algorithm!r}, {self.problem!r}, budget={self.budget})"

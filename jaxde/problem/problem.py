@@ -13,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.module import Module, evolve, static
+from jaxde._base.module import Module, evolve, initialise, static
 from jaxde.layout import Layout
 from jaxde.operators.box import Box
 from jaxde.operators.random import Rng
@@ -130,7 +130,8 @@ class Problem(Module):
                 raise TypeError("integrality cannot be traced; pass a list or a NumPy array")
             layout = dataclasses.replace(layout, integers=layout.spread("integrality", integrality, bool).tobytes())
         box = make_box(layout, lower, upper, start)
-        vars(self).update(
+        initialise(
+            self,
             box=box,
             bounds=(layout.spread("lower", lower, box.lower.dtype), layout.spread("upper", upper, box.lower.dtype)),
             objective=bind("fun", fun),
