@@ -18,9 +18,11 @@ from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde._base import checks
+from jaxde._base.compiling import in_precision
 from jaxde.optimizer import Optimizer
-from jaxde.optimizer.engine import Engine, Scores, scores_of
+from jaxde.optimizer.engine import Engine, scores_of
 from jaxde.problem import Problem
+from jaxde.problem.scores import Scores
 from jaxde.state import Result
 
 # Measured peaks are below four times the state and its candidates: see docs/performance.md.
@@ -43,13 +45,14 @@ def memory_of(devices: Sequence[Any]) -> int:
 
 def bytes_per_run(opt: Optimizer) -> int:
     """An estimate from shapes alone. It cannot know the objective's own temporaries."""
-    engine = opt.engine.replace(problem=opt.problem._without_functions())
+    engine = opt.engine.outline()
 
     def asked(key: Array) -> Any:
         state = engine.blank(key)
         return state, engine.propose(state, key)
 
-    arrays = jax.tree.leaves(jax.eval_shape(asked, np.zeros(2, np.uint32)))
+    with in_precision(opt.problem.dtype):
+        arrays = jax.tree.leaves(jax.eval_shape(asked, np.zeros(2, np.uint32)))
     return _WORKING_COPIES * sum(array.size * array.dtype.itemsize for array in arrays)
 
 
@@ -143,7 +146,7 @@ def _rest_of_run(devices: Any, engine: Engine, key: Array, points: Array, scores
 def _single_run(engine: Engine, devices: tuple[Any, ...]) -> Callable[[np.ndarray], Result]:
     # Evaluating the first population is a program of its own, which algorithms of one size share. Otherwise
     # each would compile the objective twice, and that can take longer than the runs.
-    key, sampler = np.zeros(2, np.uint32), engine.replace(problem=engine.problem._without_functions())
+    key, sampler = np.zeros(2, np.uint32), engine.outline()
     sample = _executable(_first_points, devices, sampler, key)
     points = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), sample.out_info)
     score = _executable(_first_scores, devices, engine.problem, points, key)
@@ -158,15 +161,24 @@ def _single_run(engine: Engine, devices: tuple[Any, ...]) -> Callable[[np.ndarra
 
 
 def compiled(opt: Optimizer, size: int, devices: Sequence[Any]) -> Callable[[np.ndarray], Result]:
-    """A function from the words of up to `size` keys to their results, on the host."""
-    if opt.problem.host or opt.problem.objective is None:
-        return lambda keys: jax.tree.map(lambda *fields: np.stack(fields), *map(opt.run, keys))
+    """A function from the words of up to `size` keys to their results in NumPy arrays, with a list of them for `x`."""
+    if not opt.is_traceable:
+        return lambda keys: _stacked(opt, keys)
+    engine = opt.current().engine
     if size == 1:
-        program = _single_run(opt.engine, tuple(devices))
+        program = _single_run(engine, tuple(devices))
     else:
-        sharded = _executable(_sharded_runs, tuple(devices), opt.engine, np.zeros((size, 2), np.uint32))
-        program = functools.partial(sharded, opt.engine)
+        sharded = _executable(_sharded_runs, tuple(devices), engine, np.zeros((size, 2), np.uint32))
+        program = functools.partial(sharded, engine)
     return lambda keys: jax.tree.map(lambda field: np.asarray(field)[: len(keys)], program(np.resize(keys, (size, 2))))
+
+
+def _stacked(opt: Optimizer, keys: np.ndarray) -> Result:
+    """Runs one after another, in the form that a compiled batch has. Their aux may be any objects."""
+    results = [result.replace(x=opt.problem.layout.leaves("x", result.x)) for result in map(opt.run, keys)]
+    stacked = jax.tree.map(lambda *fields: np.stack(fields), *(result.replace(aux=None) for result in results))
+    auxes = [result.aux for result in results]
+    return stacked.replace(aux=np.fromiter(auxes, object) if "aux" in opt.problem.evaluator.functions.joint else None)
 
 
 def run_many(opt: Optimizer, keys: Array, *, devices: Sequence[Any] | None = None, memory: int | None = None) -> Result:
@@ -184,12 +196,15 @@ def run_many(opt: Optimizer, keys: Array, *, devices: Sequence[Any] | None = Non
     devices = jax.local_devices() if devices is None else devices
     fitting = runs_that_fit(opt, memory_of(devices) if memory is None else checks.whole_number("memory", memory))
     size, threads = division(len(words), fitting, devices)
-    run, x64 = compiled(opt, size, devices), jax.enable_x64.value
+    x64 = jax.enable_x64.value or (opt.is_traceable and opt.problem.dtype == np.float64)
+    with jax.enable_x64(x64):
+        run = compiled(opt, size, devices)
 
     def run_from(start: int) -> Result:
         with jax.enable_x64(x64):  # the caller's setting may be local to their thread
             return run(words[start : start + size])
 
-    threads = 1 if opt.problem.host else threads
+    threads = threads if opt.is_traceable else 1
     with sharing_cores(threads), ThreadPoolExecutor(threads) as pool:
-        return jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_from, range(0, len(words), size)))
+        result = jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_from, range(0, len(words), size)))
+    return result.replace(x=opt.problem.layout.assemble(result.x))

@@ -15,17 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._base import checks
+from jaxde._base.compiling import handed_over, in_precision
 from jaxde._base.files import atomically
 from jaxde._base.module import first_difference
+from jaxde._base.types import PyTree
 from jaxde.optimizer import Optimizer
+from jaxde.optimizer.engine import Engine
 from jaxde.state import State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _HEADER = "jaxde-checkpoint"
 
 
 def _arrays(state: State) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in jax.tree.leaves_with_path(state)}
+    leaves = jax.tree.leaves_with_path(state.replace(aux=None))
+    return {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in leaves}
 
 
 def save(path: str | PathLike, state: State) -> None:
@@ -36,52 +40,109 @@ def save(path: str | PathLike, state: State) -> None:
         raise TypeError("a traced state cannot be saved; call save outside jit, vmap and scan")
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"cannot save to {path}: the folder {Path(path).parent} does not exist")
-    header = json.dumps({"format_version": FORMAT_VERSION, "structure": state.origin})
+    arrays = _arrays(state)
+    header = {"format_version": FORMAT_VERSION, "structure": state.origin, "aux": _encoded(state.aux, arrays)}
+    arrays[_HEADER] = np.array(json.dumps(header))
     with atomically(Path(path)) as file:
-        np.savez(file, allow_pickle=False, **{_HEADER: np.array(header)}, **_arrays(state))
+        np.savez(file, **arrays)
 
 
-def load(path: str | PathLike, opt: Optimizer) -> State:
-    """The state in a checkpoint, which must come from an optimizer with the same settings as `opt`."""
-    if not isinstance(opt, Optimizer):
-        raise TypeError(f"opt is a {type(opt).__name__}; call load(path, opt) with the Optimizer that is to go on")
+def _encoded(aux: PyTree, arrays: dict[str, Any]) -> Any:
+    """An aux as JSON. Its arrays join the others, and JSON has their names."""
+    if isinstance(aux, np.ndarray | np.generic | jax.Array) and aux.dtype != object:
+        name = f"aux.{len(arrays)}"
+        arrays[name] = aux
+        return {"array": name}
+    if aux is None or isinstance(aux, str | int | float):
+        return aux
+    if type(aux) is dict:
+        return {"dict": _encoded([list(item) for item in aux.items()], arrays)}
+    if type(aux) in (list, tuple):
+        return {type(aux).__name__: [_encoded(item, arrays) for item in aux]}
+    raise TypeError(
+        f"the state's aux holds a {type(aux).__name__}, which cannot be saved without pickle; "
+        "return arrays, numbers and text, in dicts, lists and tuples"
+    )
+
+
+def _decoded(entry: Any, stored: dict[str, np.ndarray]) -> PyTree:
+    if not isinstance(entry, dict):
+        return entry
+    [(kind, content)] = entry.items()
+    if kind == "array":
+        return stored.pop(content)
+    if kind == "dict":
+        return dict(_decoded(content, stored))
+    return {"list": list, "tuple": tuple}[kind](_decoded(item, stored) for item in content)
+
+
+def _read(path: str | PathLike) -> tuple[dict[str, str], dict[str, np.ndarray], PyTree]:
+    """The settings, the arrays and the aux."""
     data = Path(path).read_bytes()
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
             stored = dict(archive)
+        stored.pop("allow_pickle", None)  # NumPy 2.0 and 2.1 took that argument of savez for an array
         header = json.loads(str(stored.pop(_HEADER)))
         version = int(header["format_version"])
+        if version <= FORMAT_VERSION:
+            return dict(header["structure"]), stored, _decoded(header.get("aux"), stored)
     except (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged, or is not a jaxde checkpoint ({type(error).__name__})") from None
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this jaxde reads up to {FORMAT_VERSION}; upgrade it"
-        )
+    raise ValueError(f"{path} has format version {version}, and this jaxde reads up to {FORMAT_VERSION}; upgrade it")
 
-    def mismatch(detail: str) -> ValueError:
-        return ValueError(f"{path} was saved by a different optimizer ({detail}); build it with the same settings")
 
-    engine = opt.engine.replace(problem=opt.problem._without_functions())
-    if difference := first_difference(dict(header["structure"]), dict(engine.origin())):
-        raise mismatch(difference)
+def load(path: str | PathLike, opt: Optimizer) -> State:
+    """The state in a checkpoint, which must come from an optimizer with the same settings as `opt`.
+
+    A state in float32 may go on in float64, and not the other way round.
+    """
+    if not isinstance(opt, Optimizer):
+        raise TypeError(f"opt is a {type(opt).__name__}; call load(path, opt) with the Optimizer that is to go on")
+    origin, stored, aux = _read(path)
+    with in_precision(opt.problem.dtype):
+        try:
+            state = _state_of(opt.engine.outline(), origin, stored)
+        except _Mismatch as mismatch:
+            raise ValueError(
+                f"{path} was saved by a different optimizer ({mismatch}); build it with the same settings"
+            ) from None
+    if (aux is not None) and "aux" not in opt.problem.evaluator.functions.joint:
+        raise ValueError(f"{path} was saved with an aux; make the problem with has_aux=True")
+    return handed_over(state, opt.problem.dtype).replace(aux=aux)
+
+
+class _Mismatch(Exception):
+    """What differs between a checkpoint and an optimizer."""
+
+
+def _state_of(engine: Engine, origin: dict[str, str], stored: dict[str, np.ndarray]) -> State:
+    saved_as, dtype = np.dtype(origin["dtype"]), engine.problem.dtype
+    if saved_as == np.float32:
+        origin = origin | {"dtype": str(dtype)}
+        stored = {name: array.astype(dtype) if array.dtype == saved_as else array for name, array in stored.items()}
+    if difference := first_difference(origin, dict(engine.origin())):
+        raise _Mismatch(difference)
 
     def template(key: jax.Array) -> State:
-        state = engine.blank(key)
-        return state.replace(proposal=engine.propose(state, key)) if "proposal.size" in stored else state
+        prepared = engine.prepared()
+        state = prepared.blank(key)
+        return state.replace(proposal=prepared.propose(state, key)) if "proposal.size" in stored else state
 
-    like = jax.eval_shape(
-        template, np.zeros(stored["proposal.key"].shape[-1:] if "proposal.key" in stored else 2, np.uint32)
-    )
+    key_shape = stored["proposal.key"].shape[-1:] if "proposal.key" in stored else (2,)
+    like = jax.eval_shape(template, np.zeros(key_shape, np.uint32))
     expected, batch = _arrays(like), stored.get("nfev", np.zeros(())).shape
-    for name in sorted(set(expected) ^ set(stored)):
-        raise mismatch(f"only one of them has {name}")
+    if unshared := sorted(set(expected) ^ set(stored)):
+        raise _Mismatch(f"only one of them has {unshared[0]}")
     for name, array in expected.items():
         if (stored[name].shape, stored[name].dtype) != (batch + array.shape, array.dtype):
-            raise mismatch(
+            raise _Mismatch(
                 f"{name} is {stored[name].dtype}{stored[name].shape} and should be {array.dtype}{batch + array.shape}"
             )
     if not batch:
         numbers = np.asarray(engine.numbers())
-        for j in np.flatnonzero(stored["numbers"] != numbers)[:1]:
-            raise mismatch(f"a bound or a parameter such as F was {stored['numbers'][j]!s} and is now {numbers[j]!s}")
+        was, now = stored["numbers"].astype(saved_as), numbers.astype(saved_as)
+        if len(changed := np.flatnonzero(was != now)):
+            raise _Mismatch(f"a bound or a parameter such as F was {was[changed[0]]!s} and is now {now[changed[0]]!s}")
+        stored["numbers"] = numbers
     return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(stored[name]) for name in expected])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import importlib.metadata
 import os
 import shutil
@@ -65,6 +66,13 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("--runs", type=_count, metavar="N", help="runs per cell (default: the protocol's)")
         command.add_argument("--budget", type=_count, metavar="N", help="evaluations per run (default: the protocol's)")
         command.add_argument("--seed", type=_count, metavar="N", help="default: 0")
+        command.add_argument(
+            "--redo",
+            action="append",
+            default=[],
+            metavar="LABEL",
+            help="compute this algorithm again; repeat it for more",
+        )
         command.add_argument("--scheduler", metavar="ADDRESS", help="spread the cells over this Dask cluster")
         command.add_argument("--cache", type=Path, metavar="DIR", help="keep compiled programs here between commands")
         command.add_argument("--quiet", action="store_true", help="no progress bar")
@@ -87,6 +95,9 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("--text", action="store_true", help="only print the tables")
     for command in (run, report):
         command.add_argument("--encoding", help="of an input file that is not Unicode, such as cp1252")
+
+    check = commands.add_parser("check", help="test this installation and device against reference values")
+    check.set_defaults(command=_check)
 
     listing = commands.add_parser("list", help="show the algorithms, suites and papers' studies")
     listing.set_defaults(command=_list)
@@ -119,7 +130,11 @@ def _execute(study: Study, arguments: argparse.Namespace) -> None:
     if arguments.cache is not None:
         jax.config.update("jax_compilation_cache_dir", str(arguments.cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    _show(run_study(study, arguments.out, scheduler=arguments.scheduler, progress=not arguments.quiet))
+    _show(
+        run_study(
+            study, arguments.out, scheduler=arguments.scheduler, progress=not arguments.quiet, redo=arguments.redo
+        )
+    )
     print(f"The runs are in {arguments.out / 'results.csv'}. For plots and LaTeX: jaxde report {arguments.out}")
 
 
@@ -134,6 +149,12 @@ def _report(arguments: argparse.Namespace) -> None:
     _show(results)
     if not arguments.text:
         print(f"Wrote {write_report(results, arguments.out or arguments.folder / 'report', mean=arguments.mean)}")
+
+
+def _check(arguments: argparse.Namespace) -> int:
+    from jaxde.study.check import check
+
+    return 0 if check(functools.partial(print, flush=True)) else 1
 
 
 def _list(arguments: argparse.Namespace) -> None:
@@ -166,14 +187,14 @@ def _is_from_users_code(error: Exception) -> bool:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status: 0, 2 for bad input, or 130 after Ctrl-C."""
+    """Run a command, and return its exit status: 0, 1 for a failed check, 2 for bad input, or 130 after Ctrl-C."""
     arguments = _parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # a legacy console may lack "±"
     warnings.formatwarning = lambda message, *_, **__: f"jaxde: warning: {message}\n"
     try:
-        arguments.command(arguments)
+        status = arguments.command(arguments) or 0
         sys.stdout.flush()
     except KeyboardInterrupt:
         print(
@@ -182,9 +203,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
     except (ValueError, TypeError, OSError) as error:
         if _is_from_users_code(error):
             raise
         print(f"jaxde: error: {error}", file=sys.stderr)
         return 2
-    return 0
+    return status

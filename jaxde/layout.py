@@ -5,13 +5,19 @@ from __future__ import annotations
 import dataclasses
 import math
 import numbers
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import GetAttrKey, keystr
+from jax.typing import DTypeLike
 
+from jaxde._base import checks
 from jaxde._base.checks import is_traced
+from jaxde._base.opaque import Opaque
+from jaxde._base.types import PyTree
 
 
 def namespace(*values: Any) -> Any:
@@ -19,7 +25,7 @@ def namespace(*values: Any) -> Any:
     return jnp if is_traced(values) else np
 
 
-def is_array(value: Any) -> bool:
+def is_array(value: object) -> bool:
     """Whether this is a number, an array, or a nested list or tuple of single numbers."""
 
     def is_entry(item: Any) -> bool:
@@ -46,33 +52,73 @@ def as_array(name: str, value: Any) -> Any:
     return array
 
 
+def _carried(entries: list[tuple[tuple, Any]], is_model: bool) -> tuple[Opaque | None, ...]:
+    """The attributes of a model other than its arrays of floats. Something that cannot be a bound shows a model."""
+
+    def is_kind(leaf: object, kind: Any) -> bool:
+        return hasattr(leaf, "dtype") and jax.dtypes.issubdtype(leaf.dtype, kind)
+
+    attributes = {j: leaf for j, (path, leaf) in enumerate(entries) if any(type(key) is GetAttrKey for key in path)}
+    is_model |= any(
+        not is_array(leaf) or isinstance(leaf, bool) or is_kind(leaf, jax.dtypes.prng_key)
+        for leaf in attributes.values()
+    )
+    return tuple(
+        Opaque(leaf) if is_model and j in attributes and not is_kind(leaf, jnp.floating) else None
+        for j, (_, leaf) in enumerate(entries)
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """The structure of one solution, the shapes of its leaves, and which flat coordinates are integers."""
+    """The structure of one solution.
+
+    Attributes:
+        shapes, paths: of each leaf that is searched, its shape and the way to it, such as "['rate']".
+        integers: the mask of the flat coordinates that are whole numbers, or nothing.
+        carried: for each leaf, None if it is searched, and else its fixed value, such as an activation function.
+    """
 
     structure: Any
     shapes: tuple[tuple[int, ...], ...]
     integers: bytes = b""
+    paths: tuple[str, ...] = ("",)
+    carried: tuple[Opaque | None, ...] = (None,)
 
     @classmethod
-    def of(cls, lower: Any, upper: Any) -> Layout:
-        """The layout that two bounds broadcast to."""
-        template = upper if is_array(lower) else lower
-        structure = jax.tree.structure(template, is_leaf=is_array)
-        skeleton = cls(structure, ())
-        pairs = zip(skeleton.leaves("lower", lower), skeleton.leaves("upper", upper), strict=True)
+    def of(cls, lower: PyTree, upper: PyTree, like: PyTree = None) -> Layout:
+        """The layout that two bounds broadcast to, together with a solution `like` the wanted ones."""
+        template = like if like is not None else upper if is_array(lower) else lower
+        entries, structure = jax.tree.flatten_with_path(
+            template, is_leaf=lambda x: x is template is None or is_array(x)
+        )
+        carried = _carried(entries, like is not None)
+        paths = tuple(keystr(path) for (path, _), kept in zip(entries, carried, strict=True) if kept is None)
+        skeleton = cls(structure, (), b"", paths, carried)
+        given = {"lower": lower, "upper": upper} | ({} if like is None else {"the solution": like})
         shapes = []
-        for low, high in pairs:
+        for path, *leaves in zip(paths, *(skeleton.leaves(*entry) for entry in given.items()), strict=True):
             try:
-                shapes.append(np.broadcast_shapes(low.shape, high.shape))
+                shapes.append(np.broadcast_shapes(*(leaf.shape for leaf in leaves)))
             except ValueError:
-                raise ValueError(
-                    f"lower has shape {low.shape} and upper has shape {high.shape}; they must broadcast together"
-                ) from None
-        layout = cls(structure, ((1,),) if is_array(template) and shapes == [()] else tuple(shapes))
+                found = (f"{name}{path} has shape {leaf.shape}" for name, leaf in zip(given, leaves, strict=True))
+                raise ValueError(f"{' and '.join(found)}; they must broadcast together") from None
+        layout = dataclasses.replace(skeleton, shapes=((1,),) if is_array(template) and shapes == [()] else (*shapes,))
         if layout.dim == 0:
             raise ValueError(f"lower={lower!r} and upper={upper!r} leave nothing to optimise; give a coordinate")
         return layout
+
+    def with_integers(self, mask: PyTree) -> Layout:
+        """`mask` is shaped like a solution, but a dict may leave out the keys that are not integers."""
+        if is_traced(mask):
+            raise TypeError("integrality cannot be traced; pass a list or a NumPy array")
+        if self.structure.num_nodes > 1 and not is_array(mask):
+            given = {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(mask, is_leaf=is_array)}
+            strangers = [start for start in given if not any(_is_within(path, start) for path in self.paths)]
+            if strangers and not any(self.carried):
+                raise checks.unknown("parameter in integrality", strangers[0], self.paths)
+            mask = self.assemble([next((given[at] for at in given if _is_within(p, at)), False) for p in self.paths])
+        return dataclasses.replace(self, integers=self.spread("integrality", mask, bool).tobytes())
 
     @property
     def dim(self) -> int:
@@ -82,49 +128,76 @@ class Layout:
     def integer_mask(self) -> np.ndarray:
         return np.frombuffer(self.integers, bool)
 
-    def leaves(self, name: str, tree: Any) -> list[Any]:
-        """The arrays of a tree of this structure. A single array stands for every leaf."""
+    def name_of(self, coordinate: int) -> str:
+        """A flat coordinate in the user's terms: "coordinate 3", or "parameter ['w'][1, 0]"."""
+        for path, shape in zip(self.paths, self.shapes, strict=True):
+            if coordinate < math.prod(shape):
+                index = ", ".join(map(str, np.unravel_index(coordinate, shape)))
+                return f"parameter {path}{f'[{index}]' if index else ''}" if path else f"coordinate {index}"
+            coordinate -= math.prod(shape)
+        raise IndexError(coordinate)
+
+    def leaves(self, name: str, tree: PyTree) -> list[Any]:
+        """The searched arrays of a tree of this structure. A single array stands for every one."""
         if is_array(tree) or self.structure.num_nodes == 1:
-            return [as_array(name, tree)] * self.structure.num_leaves
+            return [as_array(name, tree)] * len(self.paths)
         try:
             leaves = self.structure.flatten_up_to(tree)
         except (ValueError, TypeError):
-            found = jax.tree.structure(tree, is_leaf=is_array)
-            raise ValueError(f"{name} has the structure {found}; it must have {self.structure}") from None
-        return [as_array(name, leaf) for leaf in leaves]
+            found = [keystr(path) for path, _ in jax.tree.leaves_with_path(tree, is_leaf=is_array)]
+            odd = [f"lacks {path}" for path in self.paths if path not in found]
+            odd += [f"also has {path}" for path in found if path not in self.paths and not any(self.carried)]
+            detail = " and ".join(odd[:4]) or f"is a {type(tree).__name__}, or holds containers of another type"
+            raise ValueError(f"{name} must have the structure of the bounds, but it {detail}") from None
+        searched = [leaf for leaf, kept in zip(leaves, self.carried, strict=True) if kept is None]
+        return [as_array(name + path, leaf) for path, leaf in zip(self.paths, searched, strict=True)]
 
-    def spread(self, name: str, tree: Any, dtype: Any) -> Any:
-        """One flat row from a tree whose leaves broadcast to a solution's."""
+    def spread(self, name: str, tree: PyTree, dtype: DTypeLike | None) -> Any:
+        """One flat row from a tree whose leaves broadcast to a solution's. With no `dtype`, nothing is rounded."""
         xp, parts = namespace(tree), []
-        for leaf, shape in zip(self.leaves(name, tree), self.shapes, strict=True):
+        for leaf, shape, path in zip(self.leaves(name, tree), self.shapes, self.paths, strict=True):
             try:
                 parts.append(xp.broadcast_to(leaf, shape).reshape(-1))
             except ValueError:
-                raise ValueError(f"{name} has shape {leaf.shape}; it must broadcast to {shape}") from None
+                raise ValueError(f"{name}{path} has shape {leaf.shape}; it must broadcast to {shape}") from None
         with np.errstate(over="ignore"):
-            return xp.concatenate(parts).astype(dtype)
+            return xp.concatenate([part.astype(float if dtype is None else dtype) for part in parts])
 
-    def flatten(self, name: str, solutions: Any, dtype: Any) -> Any:
+    def flatten(self, name: str, solutions: PyTree, dtype: DTypeLike) -> Any:
         """Rows from one solution, or from several stacked along a leading axis."""
         parts = []
-        for leaf, shape in zip(self.leaves(name, solutions), self.shapes, strict=True):
+        for leaf, shape, path in zip(self.leaves(name, solutions), self.shapes, self.paths, strict=True):
             if shape not in (leaf.shape, leaf.shape[1:]) and not (leaf.ndim == 0 and self.dim == 1):
-                raise ValueError(f"{name} has shape {leaf.shape}; it must be {shape}, or a stack of that shape")
-            parts.append(leaf.reshape(1 if leaf.ndim <= len(shape) else len(leaf), math.prod(shape)))
+                raise ValueError(f"{name}{path} has shape {leaf.shape}; it must be {shape}, or a stack of that shape")
+            parts.append(leaf.reshape(1 if leaf.ndim <= len(shape) else len(leaf), math.prod(shape)).astype(dtype))
         if len({len(part) for part in parts}) > 1:
             raise ValueError(f"the leaves of {name} hold different numbers of points; stack them alike")
-        return namespace(solutions).concatenate(parts, axis=1).astype(dtype)
+        return namespace(solutions).concatenate(parts, axis=1)
 
-    def unflatten(self, rows: Any) -> Any:
-        """Solutions from flat rows with any leading axes. Integer coordinates are rounded."""
+    def split(self, rows: Any) -> list[Any]:
+        """The searched leaves, from flat rows with any leading axes. Integer coordinates are rounded."""
         if self.integers:
             xp = np if isinstance(rows, np.ndarray) else jnp
             whole = xp.round(rows)
-            rows = xp.where(self.integer_mask, xp.where(whole == 0, 0, whole), rows)  # never −0
-        if self.structure.num_nodes == 1 and len(self.shapes[0]) == 1:
-            return rows
+            mask = self.integer_mask.reshape((1,) * (rows.ndim - 1) + (-1,))
+            rows = xp.where(mask, xp.where(whole == 0, 0, whole), rows)  # never −0
+        if len(self.shapes) == 1 and len(self.shapes[0]) == 1:
+            return [rows]
         leaves, start = [], 0
         for shape in self.shapes:
             leaves.append(rows[..., start : start + math.prod(shape)].reshape(rows.shape[:-1] + shape))
             start += math.prod(shape)
-        return self.structure.unflatten(leaves)
+        return leaves
+
+    def assemble(self, leaves: Sequence[Any]) -> PyTree:
+        """A solution from its searched leaves. It may hold functions, which cannot leave compiled code."""
+        searched = iter(leaves)
+        return self.structure.unflatten([next(searched) if kept is None else kept.value for kept in self.carried])
+
+    def unflatten(self, rows: Any) -> PyTree:
+        """Solutions from flat rows with any leading axes."""
+        return self.assemble(self.split(rows))
+
+
+def _is_within(path: str, start: str) -> bool:
+    return path == start or path.startswith((f"{start}[", f"{start}."))

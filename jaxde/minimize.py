@@ -14,15 +14,19 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.module import choose, evolve, first_difference
+from jaxde._base.compiling import handed_over, in_precision
+from jaxde._base.module import choose, evolve
+from jaxde._base.types import PyTree
 from jaxde.algorithms import names
 from jaxde.algorithms import polish as local
 from jaxde.algorithms.default import default_algorithm
 from jaxde.contract import Algorithm
-from jaxde.operators.random import Rng
+from jaxde.layout import is_array, namespace
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
 from jaxde.optimizer.supervision import supervised
 from jaxde.problem import Problem
+from jaxde.problem.call import SettledCall
+from jaxde.problem.evaluator import Evaluator
 from jaxde.state import Result, State, Status
 
 # Below this many coordinates in all, compiling several population sizes costs more than the padding does.
@@ -31,13 +35,13 @@ _WORTH_STAGING = 2e7
 
 def minimize(
     fun: Callable | Problem,
-    lower: Any = None,
-    upper: Any = None,
+    lower: PyTree = None,
+    upper: PyTree = None,
     *,
     key: Array,
     budget: int | None = None,
     algorithm: str | Algorithm | None = None,
-    x0: Any = None,
+    x0: PyTree = None,
     target: ArrayLike | None = None,
     patience: int | None = None,
     stop: Callable[[State], Any] | None = None,
@@ -45,13 +49,14 @@ def minimize(
     polish: bool | int = False,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
-    state: State | None = None,
+    state: State | Result | None = None,
     padding: float | None = None,
     **problem_options: Any,
 ) -> Result:
     """Minimise `fun` between `lower` and `upper`, or minimise a `Problem`.
 
-    It works under `jit`, `vmap` and `scan`. Called plainly, Ctrl-C returns the best point so far. To
+    It works under `jit`, `vmap` and `scan`. Called plainly, it sees `fun` and its data as they are now, and
+    Ctrl-C, or a `StopIteration` from a host objective, returns the best point so far. To
     `jax.grad` the search is a constant: `result.x` has derivative zero, and `result.fun` has that of
     `fun(result.x, *args)` with the point held fixed.
 
@@ -59,28 +64,20 @@ def minimize(
         key: a JAX random key.
         budget: the most points to evaluate; by default 10,000 per dimension.
         algorithm: a name or an `Algorithm`; by default `default_algorithm(dim)`.
-        x0, target, patience, stop, history_at: as for `Optimizer`.
+        x0: as for `Optimizer`. If the bounds are two numbers, the solution takes the structure of `x0`.
+        target, patience, stop, history_at: as for `Optimizer`.
         polish: set aside this many evaluations of the budget, or with True up to a fifth of it, to refine the
             best point by a quasi-Newton search inside the box. Integer coordinates stay as they are.
             `history` counts these evaluations as the last of the budget.
         callback: called with the `State` after every generation; a true result stops the run.
         progress: show a progress bar.
-        state: go on from a state that a callback saved, given the same arguments as before.
+        state: go on from an earlier result, or from a state that a callback saved. The budget, which counts from
+            the start, may be larger now: see `Optimizer.resume`.
         padding: as for `Optimizer`. By default a small run compiles one population size only; pass 1.5 if
             its objective is costly.
         problem_options: `args`, `constraints`, `integrality`, `host` and the other options of `Problem`.
     """
-    for name in set(problem_options) - set(inspect.signature(Problem).parameters):
-        known = [*inspect.signature(minimize).parameters, *inspect.signature(Problem).parameters]
-        hint = " (settings of the algorithm go to it, as in algorithm=jaxde.jade(pop_size=50))"
-        raise TypeError(f"{checks.unknown('argument of minimize', name, known)}{hint}")
-    if not isinstance(fun, Problem):
-        checks.function("fun", fun)
-        problem = Problem(fun, lower, upper, **problem_options)
-    elif lower is None and upper is None and not problem_options:
-        problem = fun
-    else:
-        raise TypeError("fun is a Problem, which has its own bounds and options; leave them out here")
+    problem = _problem_of(fun, lower, upper, x0, problem_options)
     if callback is not None:
         checks.function("callback", callback)
     checks.flags(progress=progress)
@@ -89,13 +86,13 @@ def minimize(
         if budget is None
         else checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
     )
-    if algorithm is None:
-        algorithm = _default_for(problem, budget, x0)
-    elif isinstance(algorithm, str):
-        algorithm = names.algorithm(algorithm)
     if padding is None:
         padding = 1.5 if budget * problem.dim >= _WORTH_STAGING else math.inf
     reserve = _polishing_budget(polish, problem.dim, budget)
+    state = state.state if isinstance(state, Result) else state
+    if not isinstance(state, State | None):
+        raise TypeError(f"state is a {type(state).__name__}; pass a State, or the Result of an earlier minimize")
+    algorithm = _algorithm_for(algorithm, problem, budget - reserve, x0, state)
     searched = [count for count in history_at if not budget - reserve < count <= budget] if reserve else history_at
     opt = Optimizer(
         algorithm,
@@ -107,23 +104,51 @@ def minimize(
         stop=stop,
         history_at=searched,
         padding=padding,
-    )
+    ).current()
 
-    if state is not None and (difference := first_difference(dict(state.origin), dict(opt.engine.origin()))):
-        raise ValueError(f"state comes from a different run ({difference}); pass the same arguments as then")
-    state = supervised(opt, key, state, callback, progress)
+    state = supervised(opt, key, None if state is None else opt.resume(state), callback, progress)
     if reserve:
-        state = _polished(opt, state, key, reserve, list(history_at))
+        state = _polished(opt, problem, state, key, reserve, list(history_at))
     result = opt.result(state)
-    if problem.host:
-        return result
-    return result.replace(fun=_with_derivative(problem, state.best.x, result.fun, key))
+    if checks.is_traced(opt.problem.evaluator):
+        result = result.replace(
+            fun=_differentiable(result.fun, problem.current(lambda: [1]).evaluator, state.best.x, key)
+        )
+    return evolve(result, _state=state)
 
 
-def _default_for(problem: Problem, budget: int, x0: Any) -> Algorithm:
-    algorithm = default_algorithm(problem.dim)
-    given = 0 if x0 is None else len(problem.layout.flatten("x0", x0, problem.dtype))
-    return algorithm.replace(pop_size=given) if given > algorithm.sized(problem.dim, budget).first_size else algorithm
+def _problem_of(fun: Callable | Problem, lower: PyTree, upper: PyTree, x0: PyTree, options: dict[str, Any]) -> Problem:
+    known = inspect.signature(Problem).parameters
+    strangers = [name for name in options if name not in known]
+    if strangers:
+        error = checks.unknown("argument of minimize", strangers[0], [*inspect.signature(minimize).parameters, *known])
+        raise TypeError(f"{error} (settings of the algorithm go to it, as in algorithm=jaxde.jade(pop_size=50))")
+    if isinstance(fun, Problem):
+        if lower is not None or upper is not None or options:
+            raise TypeError("fun is a Problem, which has its own bounds and options; leave them out here")
+        return fun
+    checks.function("fun", fun)
+    are_numbers = all(
+        is_array(bound) and not isinstance(bound, list | tuple) and not np.shape(bound) for bound in (lower, upper)
+    )
+    # A column is a stack of one-dimensional points.
+    if are_numbers and x0 is not None and not (is_array(x0) and namespace(x0).asarray(x0).shape[-1:] in ((), (1,))):
+        options = {"like": x0} | options
+    return Problem(fun, lower, upper, **options)
+
+
+def _algorithm_for(
+    given: str | Algorithm | None, problem: Problem, budget: int, x0: PyTree, state: State | None
+) -> Algorithm:
+    """A population that is sized by a rule makes room for `x0`, and keeps the size that `state` began with."""
+    algorithm: Any = default_algorithm(problem.dim) if given is None else given
+    algorithm = names.algorithm(algorithm) if isinstance(algorithm, str) else algorithm
+    if not isinstance(algorithm, Algorithm) or not callable(algorithm.pop_size):
+        return algorithm
+    if state is not None:
+        return algorithm.replace(pop_size=max(algorithm.least_size, state.members.x.shape[-2]))
+    points = 0 if x0 is None else len(problem.layout.flatten("x0", x0, problem.dtype))
+    return algorithm.replace(pop_size=max(points, algorithm.sized(problem.dim, budget).first_size))
 
 
 def _polishing_budget(polish: bool | int, dim: int, budget: int) -> int:
@@ -136,43 +161,43 @@ def _polishing_budget(polish: bool | int, dim: int, budget: int) -> int:
     return checks.whole_number("polish", polish, 0, budget - 1)
 
 
-def _polished(opt: Optimizer, state: State, key: Array, reserve: int, history_at: list[int]) -> State:
+def _polished(opt: Optimizer, problem: Problem, state: State, key: Array, reserve: int, history_at: list[int]) -> State:
     """The state after a local search from its best point, unless the run had a reason to end for good."""
     wanted = (state.status == Status.BUDGET.value) | (state.status == Status.STAGNATION.value)
-    problem, counts = opt.problem, [count - opt.budget for count in history_at[len(state.history) :]]
-    later = jnp.full(len(counts), jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan))
+    counts = [count - opt.budget for count in history_at[len(state.history) :]]
+    xp = namespace(state, key)
+    later = xp.full(len(counts), xp.where(xp.asarray(state.best_violation) == 0, state.best_fitness, np.nan))
     if checks.is_traced(wanted) or wanted:
         movable = ~problem.layout.integer_mask if problem.layout.integers else np.ones(problem.dim, bool)
-        polish = local.Polish(movable=movable.tobytes())
-        refiner = Optimizer(
-            polish, problem, reserve, target=opt.engine.target, stop=local.has_converged, history_at=counts
-        )
+        polish, stop = local.Polish(movable=movable.tobytes()), SettledCall(local.has_converged)
+        refiner = Optimizer(polish, problem, reserve, target=opt.engine.target, stop=stop, history_at=counts)
         after = supervised(evolve(refiner, engine=refiner.engine.replace(x0=state.best.x[None])), key)
-        decisive = (after.status == Status.TARGET.value) | (after.status == Status.INTERRUPTED.value)
-        polished = state.replace(
-            best=choose(after.best.beats(state.best), after.best, state.best),
-            nfev=state.nfev + after.nfev,
-            status=jnp.where(decisive, after.status, state.status),
-        )
-        state, later = choose(wanted, (polished, jnp.fmin(later, after.history)), (state, later))
-    return state.replace(history=jnp.concatenate([state.history, later]))
+        with in_precision(problem.dtype):
+            better = wanted & after.best.beats(state.best)
+            decisive = (after.status == Status.TARGET.value) | (after.status == Status.INTERRUPTED.value)
+            # The host's aux may be any object, which no array operation can choose between.
+            aux = choose(better, after.aux, state.aux) if checks.is_traced(better) else (after if better else state).aux
+            state = state.replace(
+                best=choose(better, after.best, state.best),
+                aux=aux,
+                nfev=state.nfev + jnp.where(wanted, after.nfev, 0),
+                status=jnp.where(wanted & decisive, after.status, state.status),
+            )
+            later = jnp.where(wanted, jnp.fmin(later, after.history), later)
+    with in_precision(problem.dtype):
+        history = jnp.concatenate([state.history, later], dtype=problem.dtype)
+    origin = dict(state.origin) | {"history_at": str(tuple(map(int, history_at)))}
+    return handed_over(state.replace(history=history, origin=tuple(origin.items())), problem.dtype)
 
 
-@jax.jit
-def _with_derivative(problem: Problem, x: Array, value: Array, key: Array) -> Array:
+@jax.custom_jvp
+def _differentiable(value: Array, evaluator: Evaluator, x: Array, key: Array) -> Array:
     """`value`, whose derivative is that of the objective at `x`. Only differentiation evaluates anything."""
-    objective, captured = jax.closure_convert(
-        lambda x, key: problem._values(x[None], Rng(key, stream="gradient"))[0], x, key
-    )
+    return value
 
-    @jax.custom_jvp
-    def known(value: Array, x: Array, key: Array, *captured: Array) -> Array:
-        return value
 
-    @known.defjvp
-    def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        _, x, key, *captured = primals
-        _, slope = jax.jvp(lambda *captured: objective(x, key, *captured), tuple(captured), tangents[3:])
-        return known(*primals), slope
-
-    return known(value, x, key, *captured)
+@_differentiable.defjvp
+def _derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    value, evaluator, x, key = primals
+    _, slope = jax.jvp(lambda evaluator: evaluator.outputs(x[None], key).values[0], (evaluator,), (tangents[1],))
+    return _differentiable(*primals), slope.astype(value.dtype)

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxde._base.checks import is_traced
 from jaxde._base.module import Module, static
+from jaxde._base.types import PyTree
 from jaxde.layout import Layout
 from jaxde.operators.points import Points
 
@@ -35,7 +36,7 @@ _MESSAGES = {
     Status.BUDGET: "The budget of evaluations is spent.",
     Status.TARGET: "The target value was reached.",
     Status.STAGNATION: "The run stagnated: the best point did not improve within `patience` generations.",
-    Status.STOPPED: "The stopping rule or the callback stopped the run.",
+    Status.STOPPED: "The stopping rule, the callback or the objective stopped the run.",
     Status.INTERRUPTED: "The run was interrupted; this is the best point so far.",
     Status.NOT_FINITE: "No finite value of the objective was found.",
     Status.INFEASIBLE: "No feasible point was found; this is the one with the least violation.",
@@ -43,12 +44,17 @@ _MESSAGES = {
 }
 
 
+def _library_of(array: Array) -> Any:
+    """A float64 state is in NumPy arrays while JAX's 64-bit mode is off, and must stay in them."""
+    return jnp if isinstance(array, jax.Array) else np
+
+
 class Proposal(NamedTuple):
     """What `ask` leaves for `tell`."""
 
     points: Array
     size: Array  # how many of the first points count
-    notes: Any
+    notes: PyTree
     key: Array
 
 
@@ -63,32 +69,34 @@ class State(Module):
         stalled: the generations since the best point last improved.
         status: a `Status`, as an integer.
         memory: the algorithm's own state, such as its archive and adapted parameters.
+        aux: with `has_aux`, what the objective returned beside its value at the best point.
     """
 
     members: Points
     best: Points
-    memory: Any
+    memory: PyTree
     nfev: Array
     nit: Array
     history: Array
     stalled: Array
     status: Array
     proposal: Proposal | None = None
+    aux: PyTree = None
     # The numeric and the structural settings that made this state, by which `load` knows a mismatch.
     numbers: Array
-    origin: tuple[tuple[str, Any], ...] = static()
+    origin: tuple[tuple[str, str], ...] = static()
     layout: Layout = static()
 
     @property
-    def population(self) -> Any:
+    def population(self) -> PyTree:
         """The members, stacked. A population that has shrunk is followed by padding: see `active`."""
         return self.layout.unflatten(self.members.x)
 
     @property
     def fitness(self) -> Array:
         """The members' objective values; +inf for padding."""
-        members = self.members
-        return members.fitness if members.present is None else jnp.where(members.present, members.fitness, jnp.inf)
+        fitness, present = self.members.fitness, self.members.present
+        return fitness if present is None else _library_of(fitness).where(present, fitness, np.inf)
 
     @property
     def active(self) -> Array:
@@ -96,7 +104,7 @@ class State(Module):
         return self.members.mask
 
     @property
-    def best_x(self) -> Any:
+    def best_x(self) -> PyTree:
         """The best solution ever counted."""
         return self.layout.unflatten(self.best.x)
 
@@ -108,7 +116,8 @@ class State(Module):
     @property
     def best_violation(self) -> Array:
         """The total constraint violation of `best_x`; 0 if it is feasible."""
-        return jnp.zeros_like(self.best.fitness) if self.best.violation is None else self.best.violation
+        fitness, violation = self.best.fitness, self.best.violation
+        return _library_of(fitness).zeros_like(fitness) if violation is None else violation
 
     @property
     def done(self) -> Array:
@@ -130,12 +139,12 @@ class Result(Module):
         x: the best solution ever counted.
         fun: its objective value.
         violation: its total constraint violation; 0 if it is feasible.
-        nfev, nit, history: as in `State`.
+        nfev, nit, history, aux: as in `State`.
         status: a `Status`, as an integer.
         success: whether the run ended in an orderly way, with a finite value at a feasible point.
     """
 
-    x: Any
+    x: PyTree
     fun: Array
     violation: Array
     nfev: Array
@@ -143,6 +152,16 @@ class Result(Module):
     status: Array
     success: Array
     history: Array
+    aux: PyTree = None
+    # No field, so that results from every route have one structure and a batch of them stays small.
+    _state = None
+
+    @property
+    def state(self) -> State:
+        """The last state of a `minimize`, from which it can go on."""
+        if self._state is None:
+            raise AttributeError("only a result as minimize returned it has a state; under jit, return it separately")
+        return self._state
 
     def __repr__(self) -> str:
         shown = ["x", "fun", "violation", "nfev", "nit", "success"]
@@ -151,6 +170,6 @@ class Result(Module):
         return "Result(\n" + "".join(f"    {name}={getattr(self, name)}\n" for name in shown) + ")"
 
     @property
-    def message(self) -> Any:
+    def message(self) -> str | list:
         """The status in words; for a batch, nested lists of them."""
         return np.vectorize(lambda code: _MESSAGES[Status(code)], otypes=[object])(np.asarray(self.status)).tolist()

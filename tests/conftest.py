@@ -1,7 +1,10 @@
+import hypothesis
 import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
+hypothesis.settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,12 +1,15 @@
+import contextlib
 import gc
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
+import jaxde
 from jaxde.operators import Box, Generation, Outcome, Points, Rng
 
 ROOT = Path(__file__).parents[1]
@@ -20,6 +23,17 @@ def shared(name):
     if not path.exists():
         pytest.skip(f"the reference file ../shared/{name} is not distributed with the project")
     return path
+
+
+def names_with_quick(*quick):
+    """Every algorithm's name, for a test that the README's command runs on the `quick` ones and CI on all."""
+    return [
+        pytest.param(name, marks=[pytest.mark.exhaustive] * (name not in quick)) for name in jaxde.algorithm_names()
+    ]
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
 
 
 def sphere(x):
@@ -80,11 +94,27 @@ def assert_follows(samples, cdf):
 
 
 def assert_same(first, second):
-    jax.tree.map(np.testing.assert_array_equal, first, second)
+    chex.assert_trees_all_equal(first, second)
 
 
 def assert_close(first, second):
-    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-9, atol=1e-12), first, second)
+    chex.assert_trees_all_close(first, second, rtol=1e-9, atol=1e-12)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for every program that JAX hands to XLA meanwhile."""
+    events = []
+
+    def note(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            events.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)
 
 
 def interrupt_a_garbage_collection():

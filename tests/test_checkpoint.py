@@ -1,4 +1,5 @@
 import json
+import zipfile
 
 import jax
 import numpy as np
@@ -85,3 +86,31 @@ def test_format_1_opens_whole(file):
     assert state.nit == 2
     assert state.best_fitness == pytest.approx(sphere(state.best_x))
     assert len(jax.tree.leaves(state)) == len(np.load(file).files) - 1
+    while not state.done:
+        state, before = opt.step(state, KEY), state
+        assert state.best_fitness <= before.best_fitness
+    assert state.nfev == 900
+    assert state.best_fitness == pytest.approx(sphere(state.best_x), abs=0)
+    assert state.best_fitness < jaxde.load(file, opt).best_fitness
+
+
+def test_a_checkpoint_written_under_numpy_2_0(saved):
+    np.savez(saved, **np.load(saved), stray=False)
+    with zipfile.ZipFile(saved) as archive:
+        entries = {name.replace("stray", "allow_pickle"): archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(saved, "w") as archive:
+        for name, data in entries.items():
+            archive.writestr(name, data)
+    assert_same(jaxde.load(saved, optimizer()), optimizer().init(KEY))
+
+
+def test_a_host_run_that_the_first_release_kept_in_float32_goes_on_in_float64(tmp_path):
+    def opt(lower):
+        return jaxde.Optimizer(jaxde.jade(pop_size=10), jaxde.Problem(lambda x: x @ x, lower, 0.7, host=True), 200)
+
+    with jax.enable_x64(False):
+        before = opt(np.float32([-0.1, -0.1])).init(KEY)
+        jaxde.save(tmp_path / "state", before)
+        state = jaxde.load(tmp_path / "state", opt([-0.1, -0.1]))
+        np.testing.assert_array_equal(state.population, before.population)
+        assert opt([-0.1, -0.1]).advance(state, KEY).best_x.dtype == np.float64

@@ -13,7 +13,7 @@ import pytest
 import jaxde
 from jaxde import Status
 
-from helpers import KEY, Recorded, assert_close, assert_same, interrupt_a_garbage_collection, sphere
+from helpers import KEY, Recorded, assert_close, assert_same, compilations, interrupt_a_garbage_collection, sphere
 
 DE = jaxde.de(pop_size=10)
 
@@ -94,16 +94,14 @@ def test_a_batched_objective_gives_the_same_run(dim, size, host):
 
 
 def test_args_arrive_whole_and_compile_once():
-    shapes = []
-
     def fun(x, b):
-        shapes.append(b.shape)
+        assert b.shape == (3,)
         return sphere(x - b)
 
     for b in ([1.0, 2, 3], [3.0, 1, 0]):
-        traced = len(shapes)
-        np.testing.assert_allclose(minimize(fun, np.zeros(3), 4, args=np.array(b), budget=5000).x, b, atol=1e-4)
-    assert shapes == [(3,)] * traced
+        with compilations() as compiled:
+            np.testing.assert_allclose(minimize(fun, np.zeros(3), 4, args=np.array(b), budget=5000).x, b, atol=1e-4)
+    assert not compiled
 
 
 def test_a_misspelt_argument_gets_a_suggestion():

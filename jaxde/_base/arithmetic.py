@@ -75,4 +75,5 @@ def count(mask: Array, axis: int = 0) -> Array:
 
 def round_to_int(value: ArrayLike) -> Array:
     """Round a non-negative number as the papers' programs do: halves go up, not to even."""
-    return jnp.floor(jnp.asarray(value) + 0.5).astype(jnp.int32)
+    # A schedule can land exactly on a half, and then the way XLA happens to round must not decide.
+    return jnp.floor(jnp.asarray(value) + (0.5 + 1e-9)).astype(jnp.int32)

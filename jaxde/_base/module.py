@@ -94,36 +94,45 @@ def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def _identity(code: Any) -> str:
-    """The name of a function or class; for a user's own, also a digest of its source, which they may edit."""
+def _name_and_source(code: Any) -> str:
+    """A user's function or class as checkpoints, and study folders of format 1, record it."""
     name = getattr(code, "__qualname__", type(code).__qualname__)
-    if str(getattr(code, "__module__", "")).partition(".")[0] == "jaxde":
-        return name
     try:
         return f"{name} (source {hashlib.sha256(inspect.getsource(code).encode()).hexdigest()[:8]})"
     except (OSError, TypeError):
         return name
 
 
-def settings(value: Any, path: str = "") -> dict[str, Any]:
+def is_ours(code: object) -> bool:
+    """Whether a function or a class is part of jaxde."""
+    return str(getattr(code, "__module__", "")).partition(".")[0] == "jaxde"
+
+
+def settings(value: Any, path: str = "", users_code: Callable[[Any], str] = _name_and_source) -> dict[str, Any]:
     """Every field of a module and of its parts, by dotted name, as values that JSON can hold."""
     if isinstance(value, Module):
-        found: dict[str, Any] = {f"{path}.type".lstrip("."): _identity(type(value))}
+        found = settings(type(value), f"{path}.type".lstrip("."), users_code)
         for entry in dataclasses.fields(value):  # type: ignore[arg-type]
-            found |= settings(getattr(value, entry.name), f"{path}.{entry.name}".lstrip("."))
+            found |= settings(getattr(value, entry.name), f"{path}.{entry.name}".lstrip("."), users_code)
         return found
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return settings(np.asarray(value).tolist(), path)
     if isinstance(value, tuple | list):
-        return {path: [settings(item) if isinstance(item, Module) else settings(item)[""] for item in value]}
+        items = [settings(item, "", users_code) for item in value]
+        return {path: [item.get("", item) for item in items]}
     if value is None or isinstance(value, str | int | float):
         return {path: value}
-    return {path: _identity(value)}
+    return {path: getattr(value, "__qualname__", type(value).__qualname__) if is_ours(value) else users_code(value)}
 
 
 def first_difference(saved: dict[str, Any], current: dict[str, Any]) -> str | None:
-    """Describe a setting on which two `settings` disagree. One that only a later release has is no conflict."""
-    for name, value in saved.items():
-        if name in current and current[name] != value:
-            return f"{name} was {value!r} and is now {current[name]!r}"
+    """Describe a setting on which two `settings` disagree.
+
+    A field that a later release adds defaults to None, so that is what a missing one stands for.
+    """
+    was, now = ({name.removesuffix(".type"): value for name, value in side.items()} for side in (saved, current))
+    for name in [*(name for name in was if name in now), *sorted(was.keys() ^ now.keys())]:
+        values = was.get(name), now.get(name)
+        if values[0] != values[1] and not all(value in (None, "None") for value in values):
+            return f"{name} was {values[0]!r} and is now {values[1]!r}"
     return None

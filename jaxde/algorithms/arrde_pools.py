@@ -46,10 +46,10 @@ def sample_outside(rng: Rng, rows: int, box: Box, starts: Array, ends: Array) ->
     gap_starts = jnp.concatenate([box.start_lower[None], lax.cummax(ends)])
     gaps = jnp.maximum(jnp.concatenate([starts, box.start_upper[None]]) - gap_starts, 0)
     free = jnp.cumsum(gaps, axis=0)
-    level = rng.uniform((rows, starts.shape[1])) * free[-1]
-    gap = jnp.sum(level >= free[:-1, None], axis=0, dtype=jnp.int32)
+    level = rng.uniform((rows, starts.shape[1])) * free[-1:]
+    gap = jnp.sum(level[None] >= free[:-1, None], axis=0, dtype=jnp.int32)
     outside = level + jnp.take_along_axis(gap_starts - (free - gaps), gap, axis=0)
-    return jnp.where(free[-1] > 0, outside, ops.uniform(rng, rows, box))
+    return jnp.where(free[-1:] > 0, outside, ops.uniform(rng, rows, box))
 
 
 class Pools(NamedTuple):

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jaxde import operators as ops
 from jaxde._base import checks
+from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import field, static
 from jaxde.algorithms.sizes import twenty_per_dimension
 from jaxde.contract import Algorithm
@@ -151,7 +152,7 @@ class LSRTDE(Algorithm):
         newest = write_rows(gen.population, slots, trials, outcome.accepted)
 
         planned = self.planned_size(gen.progress_after(trials.size), gen.dim)
-        size = jnp.maximum(self.final_size, (planned + 0.5).astype(jnp.int32))
+        size = jnp.maximum(self.final_size, round_to_int(planned))
         ranks = inverse(newest.order())
         stays = ranks < size
         staying = jnp.cumsum(stays, dtype=jnp.int32)

@@ -35,7 +35,7 @@ class Opposition(Recipe):
         host, jumping = memory
         trials, notes = super().ask(gen, host)
         ends = jnp.where(gen.nit == 0, gen.box.start_lower + gen.box.start_upper, gen.x.min(0) + gen.x.max(0))
-        return jnp.where(jumping, ends - gen.x, trials), notes
+        return jnp.where(jumping, ends[None] - gen.x, trials), notes
 
     def tell(self, gen: Generation, memory: Any, trials: Points, notes: Any) -> tuple[Points, Any]:
         host, jumping = memory

@@ -43,7 +43,9 @@ class RDEx(LSRTDE):
 
     def inherited(self, gen: Generation, parents: Array) -> Array:
         scale = 0.0005 * (gen.box.start_upper - gen.box.start_lower)
-        return jnp.where(gen.rng.bernoulli((gen.rows, 1), 0.4), gen.rng.cauchy(parents.shape, parents, scale), parents)
+        return jnp.where(
+            gen.rng.bernoulli((gen.rows, 1), 0.4), gen.rng.cauchy(parents.shape, parents, scale[None]), parents
+        )
 
     def learn(self, memory: Memory, notes: Notes, outcome: Outcome) -> Memory:
         weights = ops.gain_weights(outcome.gain)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxde._base import checks
 from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import Module, field, static
+from jaxde._base.types import Count
 from jaxde.contract import Algorithm, none_as_text
 from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.control import Constant, Control, Parameters
@@ -37,9 +38,11 @@ class Archive(Module):
         checks.number("archive rate", self.rate, 0, 100)
         checks.flags(overwrite=self.overwrite, store_trials=self.store_trials)
 
-    def capacity(self, size: Any) -> Any:
+    def capacity(self, size: Count) -> Count:
         """How many points it holds beside a population of this size."""
-        return max(1, math.floor(self.rate * size + 0.5)) if isinstance(size, int) else round_to_int(self.rate * size)
+        if isinstance(size, int):
+            return max(1, math.floor(self.rate * size + 0.5))
+        return round_to_int(self.rate * size.astype(float))
 
 
 def _as_archive(given: Archive | float | None) -> Archive | None:

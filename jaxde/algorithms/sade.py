@@ -45,7 +45,7 @@ def histogram_median(histogram: Array, dtype: Any) -> Array:
 def universal_sample(rng: ops.Rng, rows: int, weights: Array) -> Array:
     """Stochastic universal sampling of `rows` indices, in a random order."""
     pointers = (argsort(rng.bits(rows)).astype(weights.dtype) + rng.uniform()) / rows
-    return jnp.sum(pointers[:, None] * weights.sum() > jnp.cumsum(weights)[:-1], axis=1, dtype=jnp.int32)
+    return jnp.sum(pointers[:, None] * weights.sum() > jnp.cumsum(weights)[None, :-1], axis=1, dtype=jnp.int32)
 
 
 class SaDE(Algorithm):
@@ -96,8 +96,8 @@ class SaDE(Algorithm):
         population, outcome = ops.select(gen.population, trials)
         (strategy, CR), period, generation = notes, self.learning_period, gen.nit + 1
         each = jnp.arange(_STRATEGIES, dtype=jnp.int32)
-        used = strategy == each[:, None]
-        won = used & outcome.accepted
+        used = strategy[None] == each[:, None]
+        won = used & outcome.accepted[None]
 
         successes = memory.successes.at[gen.nit % period].set(count(won, axis=1))
         uses = memory.uses.at[gen.nit % period].set(count(used, axis=1))

@@ -16,6 +16,7 @@ from jaxde._base import checks
 from jaxde._base.module import initialise
 from jaxde.operators.random import Rng
 from jaxde.problem import Problem
+from jaxde.problem.call import SettledCall
 
 
 class Definition(NamedTuple):
@@ -44,7 +45,7 @@ class Benchmark(Problem):
         lower, upper, optimum = (np.full(dim, values, dtype) for values in definition[1:4])
         noisy = noise and definition.noisy
         super().__init__(
-            error,
+            SettledCall(error),
             lower,
             upper,
             start=definition.start,

@@ -19,10 +19,14 @@ class Box(NamedTuple):
     start_lower: Array
     start_upper: Array
 
+    def against(self, points: Array) -> Box:
+        """The box with the leading axes of `points`, so that the two broadcast under JAX's strict ranks too."""
+        return Box(*(jnp.expand_dims(end, range(jnp.ndim(points) - jnp.ndim(end))) for end in self))
+
     def at(self, fractions: Array) -> Array:
         """The points at these fractions of the start range."""
-        points = self.start_lower + fractions * (self.start_upper - self.start_lower)
-        return jnp.minimum(points, self.start_upper)
+        *_, low, high = self.against(fractions)
+        return jnp.minimum(low + fractions * (high - low), high)
 
 
 def uniform(rng: Rng, rows: int, box: Box) -> Array:

@@ -7,7 +7,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.arithmetic import matmul, round_to_int
+from jaxde._base.arithmetic import matmul
 from jaxde._base.module import Module, static
 from jaxde.operators.crossover import Crossover
 from jaxde.operators.generation import Generation
@@ -16,7 +16,7 @@ from jaxde.operators.generation import Generation
 def principal_axes(points: Array, included: Array) -> Array:
     """Orthonormal eigenvectors, as columns, of the covariance of the `included` rows."""
     kept = included[:, None]
-    deviations = jnp.where(kept, points - jnp.mean(points, axis=0, where=kept), 0)
+    deviations = jnp.where(kept, points - jnp.mean(points, axis=0, keepdims=True, where=kept), 0)
     # The scale does not change the axes, and a converged population's squares would underflow.
     deviations /= jnp.maximum(jnp.abs(deviations).max(), jnp.finfo(points.dtype).tiny)
     return jnp.linalg.eigh(matmul(deviations.T, deviations), symmetrize_input=False)[1]
@@ -41,7 +41,7 @@ class Eigenvector(Module):
         """The trials of a generation."""
         included = gen.population.mask
         if self.elite < 1:
-            included = gen.ranks < jnp.maximum(2, round_to_int(self.elite * gen.size))
+            included = gen.ranks < jnp.maximum(2, gen.share(self.elite))
 
         def rotated() -> Array:
             axes = principal_axes(gen.x, included)

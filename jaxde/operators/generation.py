@@ -140,9 +140,13 @@ class Generation:
             return self.population[index]
         return self.population[index].where(index >= self.size, self.archive[index - self.size])
 
+    def share(self, fraction: ArrayLike) -> Array:
+        """That fraction of the number of members, rounded."""
+        return round_to_int(fraction * jnp.asarray(self.size, self.x.dtype))
+
     def pbest(self, p: ArrayLike, avoid: Sequence[Array] = ()) -> Array:
         """For each target, one of the max(2, round(p·NP)) best members, other than those to `avoid`."""
-        pool = jnp.clip(round_to_int(p * self.size), 2, self.size)
+        pool = jnp.clip(self.share(p), 2, self.size)
         return self.at_rank(self.draw([pool], [take(self.ranks, index) for index in avoid])[0])
 
     def sort_indices(self, *indices: Array) -> list[Array]:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.module import Module, static
+from jaxde._base.module import Module, is_ours, static
 from jaxde.operators.generation import Generation
 from jaxde.operators.selection import Outcome
 
@@ -26,7 +26,7 @@ class Mutation(Module):
     @property
     def reads_archive(self) -> bool:
         """Whether a donor may come from the archive. A mutation of the user's is taken to be able to."""
-        return not type(self).__module__.startswith("jaxde.")
+        return not is_ours(type(self))
 
     @property
     def least_size(self) -> int:

@@ -48,7 +48,7 @@ def argsort(*keys: Array) -> Array:
     if len(places) > _MOST_ROWS_TO_COUNT:
         return lax.sort((*keys, places), num_keys=len(keys))[-1]
     keys = lax.optimization_barrier(keys)
-    earlier = precedes([key[:, None] for key in keys], [key[None, :] for key in keys], places[:, None] < places)
+    earlier = precedes([key[:, None] for key in keys], [key[None, :] for key in keys], places[:, None] < places[None])
     return inverse(jnp.sum(earlier, axis=0, dtype=jnp.int32))
 
 

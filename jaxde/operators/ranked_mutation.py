@@ -7,7 +7,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import static
 from jaxde.operators.donors import LinearRanks, free_indices, weighted_ranks
 from jaxde.operators.generation import Generation
@@ -95,7 +94,7 @@ class RankBands(Mutation):
         return 3
 
     def __call__(self, gen: Generation, F: Array) -> Array:
-        band = jnp.clip(round_to_int(self.p * gen.size), 1, (gen.size - 1) // 2)
+        band = jnp.clip(gen.share(self.p), 1, (gen.size - 1) // 2)
         top, middle, bottom = free_indices(gen.rng, gen.rows, [band, gen.size - 2 * band, band])
         ranks = band + middle, top, gen.size - 1 - bottom
         base, plus, minus = (gen[gen.at_rank(rank)] for rank in ranks)

@@ -14,21 +14,24 @@ Repair = Callable[[Rng, Array, Array, Box], Array]
 
 
 def _by_side(points: Array, box: Box, if_below: Array, if_above: Array) -> Array:
+    box = box.against(points)
     return jnp.where(points < box.lower, if_below, jnp.where(points > box.upper, if_above, points))
 
 
 def clip(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
     """Onto the violated bound. A small population can get stuck there."""
-    return _by_side(points, box, box.lower[None], box.upper[None])
+    return _by_side(points, box, *box.against(points)[:2])
 
 
 def reflect(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
     """Mirrored in the violated bound; if that passes the opposite bound, onto the opposite bound."""
+    box = box.against(points)
     return clip(rng, _by_side(points, box, 2 * box.lower - points, 2 * box.upper - points), targets, box)
 
 
 def midpoint(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
     """Halfway between the violated bound and the target's coordinate."""
+    box = box.against(points)
     return _by_side(points, box, 0.5 * (box.lower + targets), 0.5 * (box.upper + targets))
 
 
@@ -40,6 +43,7 @@ def redraw(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
 
 def redraw_near(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
     """Inside the violated bound, at a uniform distance of at most the overshoot and the box's width."""
+    box = box.against(points)
     overshoot = jnp.maximum(box.lower - points, points - box.upper)
     distance = rng.uniform(points.shape) * jnp.minimum(overshoot, box.upper - box.lower)
     return _by_side(points, box, box.lower + distance, box.upper - distance)
@@ -47,6 +51,7 @@ def redraw_near(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
 
 def wrap(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
     """In again from the opposite side, modulo the width; mirrored where there is no opposite side."""
+    box = box.against(points)
     width = box.upper - box.lower
     wrapped = points - width * jnp.floor((points - box.lower) / width)
     periodic = jnp.isfinite(width) & (width > 0)

@@ -2,56 +2,63 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.module import Module, choose, evolve, settings, static
+from jaxde._base.types import AnyArray, Count
 from jaxde.contract import Algorithm
 from jaxde.operators.box import SAMPLINGS
 from jaxde.operators.generation import Generation
-from jaxde.operators.points import Points
+from jaxde.operators.points import Points, take
 from jaxde.operators.random import Rng, key_words
 from jaxde.operators.repair import REPAIRS, no_repair
 from jaxde.optimizer.history import updated_history
 from jaxde.optimizer.stages import Stage, plan_stages
 from jaxde.problem import Problem
+from jaxde.problem.call import Call
+from jaxde.problem.program import Program
+from jaxde.problem.scores import Scores
 from jaxde.state import Proposal, Result, State, Status
 
-Scores = tuple[Array, Array | None]
 
-
-def scores_of(problem: Problem, points: Array, key: Array, generation: Any) -> Scores:
-    """The values and violations of a generation's points."""
-    values = problem._values(points, Rng(key, generation, "noise"))
+def scores_of(problem: Problem, points: Array, key: Array, generation: Count) -> Scores:
+    """The scores of a generation's points, inside compiled code."""
     # The barrier keeps rounding the same whatever XLA would fuse the objective with.
-    return lax.optimization_barrier(lax.stop_gradient((values, problem._violations(points))))
+    return lax.optimization_barrier(lax.stop_gradient(problem.evaluator.scores(points, key, generation)))
 
 
 class Engine(Module):
-    """The checked settings of a run. `Optimizer` is its public face."""
+    """The checked settings of a run. `Optimizer` is its public face.
+
+    `revision` is None until the user's functions are read, and then stands for their code in the algorithm.
+    """
 
     algorithm: Algorithm
     problem: Problem
-    x0: Any
-    target: Any
-    patience: Any
+    x0: AnyArray | None
+    target: ArrayLike | None
+    patience: Count | None
+    stop: Call | Program | None
     history_at: tuple[int, ...] = static()
     budget: int = static()
-    stop: Callable[[State], Any] | None = static()
     padding: float = static()
+    revision: str | None = static(default=None)
+
+    def outline(self) -> Engine:
+        """Without the problem's functions: enough to propose and accept, and the same for every objective."""
+        return evolve(self, problem=self.problem.outline())
 
     def prepared(self) -> Engine:
         """With every number of the search in the problem's precision, and no derivative flowing through."""
 
-        def cast(leaf: Any) -> Array:
-            leaf = jnp.asarray(leaf)
-            return leaf.astype(self.problem.dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        def cast(leaf: ArrayLike) -> Array:
+            array = jnp.asarray(leaf)
+            return array.astype(self.problem.dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
         return lax.stop_gradient(evolve(self, algorithm=jax.tree.map(cast, self.algorithm)))
 
@@ -71,7 +78,7 @@ class Engine(Module):
         }
         return tuple((name, str(value)) for name, value in described.items())
 
-    def _generation(self, members: Points, key: Array, stream: str, nit: Any, nfev: Any) -> Generation:
+    def generation(self, members: Points, key: Array, stream: str, nit: Count, nfev: Count) -> Generation:
         return Generation(
             rng=Rng(key, nit, stream, self.problem.dtype),
             population=members,
@@ -86,7 +93,7 @@ class Engine(Module):
 
     def _confined(self, points: Array) -> Array:
         """Points forced into the box, whatever rounding or an operator did to them."""
-        lower, upper = self.problem.box[:2]
+        lower, upper = (end[None] for end in self.problem.box[:2])
         if checks.function_or_name("repair", self.algorithm.repair, REPAIRS) is no_repair:
             return jnp.where(lower == upper, lower, points)
         return jnp.where(points > lower, jnp.where(points < upper, points, upper), lower)
@@ -95,15 +102,14 @@ class Engine(Module):
         """The state whose first population is sampled and not yet evaluated."""
         problem, size = self.problem, self.algorithm.first_size
         sample = checks.function_or_name("sampling", self.algorithm.sampling, SAMPLINGS)
-        x = sample(Rng(key, 0, "sample", problem.dtype), size, problem.box)
-        x = jnp.clip(x if self.x0 is None else x.at[: len(self.x0)].set(self.x0), *problem.box[:2])
+        x = sample(Rng(key, 0, "sample", problem.dtype), size, jax.tree.map(jnp.asarray, problem.box))
+        x = x if self.x0 is None else x.at[: len(self.x0)].set(self.x0)
+        x = jnp.clip(x, problem.box.lower[None], problem.box.upper[None])
         unknown = jnp.full(size, jnp.nan, problem.dtype)
         members = Points(
             x=x, fitness=unknown, violation=jnp.full_like(unknown, jnp.inf) if problem.constrained else None
         )
-        population, memory = jax.eval_shape(
-            lambda: self.algorithm.init(self._generation(members, key, "init", 0, size))
-        )
+        population, memory = jax.eval_shape(lambda: self.algorithm.init(self.generation(members, key, "init", 0, size)))
         zero = jnp.int32(0)
         return State(
             members=members if population.present is None else members.first(size),
@@ -119,54 +125,48 @@ class Engine(Module):
             layout=problem.layout,
         )
 
-    def _begin(self, state: State, key: Array, scores: Scores, count: Any) -> State:
-        members = Points(x=state.members.x, fitness=scores[0], violation=scores[1])
-        gen = self._generation(members, key, "init", 0, count).replace(is_sorted=False)
+    def begin(self, state: State, key: Array, scores: Scores, count: Count) -> State:
+        """A `blank` state, given the scores of its first `count` members."""
+        members = Points(x=state.members.x, fitness=scores.values, violation=scores.violations)
+        gen = self.generation(members, key, "init", 0, count).replace(is_sorted=False)
         population, memory = self.algorithm.init(gen)
-        return self._record(state.replace(members=population, memory=memory), members.first(count), count, first=True)
+        state = state.replace(members=population, memory=memory)
+        return self._record(state, members.first(count), scores, count, first=True)
 
     def start(self, key: Array, first: tuple[Array, Scores] | None = None) -> State:
         """The state whose first population is evaluated; `first` gives its points and scores, if they are known."""
         state = self.blank(key)
         points = lax.optimization_barrier(state.members.x)
         points, scores = first or (points, scores_of(self.problem, points, key, 0))
-        return self._begin(state.replace(members=state.members.replace(x=points)), key, scores, len(points))
+        return self.begin(state.replace(members=state.members.replace(x=points)), key, scores, len(points))
 
     def run(self, key: Array, first: tuple[Array, Scores] | None = None) -> Result:
         engine = self.prepared()
         return result_of(engine.loop(engine.start(key, first), key, engine.budget))
 
     def propose(self, state: State, key: Array) -> Proposal:
-        gen = self._generation(state.members, key, "ask", state.nit, state.nfev)
+        gen = self.generation(state.members, key, "ask", state.nit, state.nfev)
         points, notes = self.algorithm.ask(gen, state.memory)
         count = jnp.minimum(self.algorithm.count(gen, state.memory), self.budget - state.nfev)
         points = self._confined(points.astype(self.problem.dtype))
-        if self.problem.objective is None:
-            # Nothing could evaluate the first population, so it is the first to be asked for.
-            first = state.nfev == 0
-            points = jnp.where(first, points.at[: gen.rows].set(gen.x), points)
-            count = jnp.where(first, gen.rows, count)
         return Proposal(lax.optimization_barrier(points), count, notes, key_words(key))
 
     def accept(self, state: State, proposal: Proposal, scores: Scores) -> State:
         points, count, notes, key = proposal
-        trials = Points(x=points, fitness=scores[0], violation=scores[1]).first(count)
-        gen = self._generation(state.members, key, "tell", state.nit, state.nfev)
+        trials = Points(x=points, fitness=scores.values, violation=scores.violations).first(count)
+        gen = self.generation(state.members, key, "tell", state.nit, state.nfev)
         members, memory = self.algorithm.tell(gen, state.memory, trials, notes)
-        after = self._record(state.replace(members=members, memory=memory, nit=state.nit + 1), trials, count)
-        if self.problem.objective is not None:
-            return after
-        first_scores = jax.tree.map(lambda values: jnp.where(trials.mask, values, jnp.nan)[: gen.rows], scores)
-        return choose(state.nfev == 0, self._begin(state, key, first_scores, count), after)
+        return self._record(state.replace(members=members, memory=memory, nit=state.nit + 1), trials, scores, count)
 
     def advance(self, state: State, key: Array) -> State:
         """One generation, whether or not the run is over."""
         proposal = self.propose(state, key)
         return self.accept(state, proposal, scores_of(self.problem, proposal.points, key, state.nit + 1))
 
-    def _record(self, state: State, evaluated: Points, count: Any, first: bool = False) -> State:
+    def _record(self, state: State, evaluated: Points, scores: Scores, count: Count, first: bool = False) -> State:
         """Count a batch, and bring the best point, the history and the status up to date."""
-        champion = evaluated[evaluated.argbest()]
+        winner = evaluated.argbest()
+        champion, aux = evaluated[winner], jax.tree.map(lambda rows: take(jnp.asarray(rows), winner), scores.aux)
         improved = champion.beats(state.best) | first
         history = state.history
         if len(history):
@@ -176,6 +176,7 @@ class Engine(Module):
             )
         state = state.replace(
             best=state.best.where(improved, champion),
+            aux=aux if first else choose(improved, aux, state.aux),
             nfev=state.nfev + count,
             history=history,
             stalled=jnp.where(improved, 0, state.stalled + 1),
@@ -189,7 +190,7 @@ class Engine(Module):
         if self.patience is not None:
             reasons.append((state.stalled >= self.patience, Status.STAGNATION))
         if self.stop is not None:
-            verdict = jnp.asarray(self.stop(state))
+            verdict = jnp.asarray(self.stop(state.replace(aux=None)))
             if verdict.shape:
                 raise ValueError(f"stop returned shape {verdict.shape}; it must return one boolean")
             reasons.append((verdict, Status.STOPPED))
@@ -200,23 +201,26 @@ class Engine(Module):
             status = jnp.where(holds, reason.value, status)
         return status
 
-    def loop(self, state: State, key: Array, until: Any) -> State:
+    def stages(self) -> list[Stage]:
+        return plan_stages(self.algorithm, self.problem.dim, self.budget, self.padding)
+
+    def loop(self, state: State, key: Array, until: Count) -> State:
         """Generations until the run ends or `until` evaluations are spent."""
-        for stage in plan_stages(self.algorithm, self.problem.dim, self.budget, self.padding):
+        for stage in self.stages():
 
             def going(state: State, stage: Stage = stage) -> Array:
                 return ~state.done & (stage.start <= state.nfev) & (state.nfev < jnp.minimum(until, stage.end))
 
-            part = lax.while_loop(going, lambda state: self.advance(state, key), self._cut(state, stage, key))
+            part = lax.while_loop(going, lambda state: self.advance(state, key), self.cut(state, stage, key))
             state = jax.tree.map(_written_over, state, part)
         return state
 
-    def _cut(self, state: State, stage: Stage, key: Array) -> State:
+    def cut(self, state: State, stage: Stage, key: Array) -> State:
         """The state with its arrays cut to the shapes that a population of `stage.rows` would have."""
         if stage.rows == len(state.members):
             return state
         members = state.members[: stage.rows].replace(present=None)
-        shapes = jax.eval_shape(lambda: self.algorithm.init(self._generation(members, key, "init", 0, 0)))
+        shapes = jax.eval_shape(lambda: self.algorithm.init(self.generation(members, key, "init", 0, 0)))
         members, memory = jax.tree.map(
             lambda array, small: array[tuple(map(slice, small.shape))], (state.members, state.memory), shapes
         )
@@ -228,6 +232,7 @@ def _written_over(whole: Array, part: Array) -> Array:
 
 
 def result_of(state: State) -> Result:
+    """The outcome, with a list of arrays for `x`: `Layout.assemble` makes a solution of it, outside compiled code."""
     value, status = state.best_fitness, state.status
     failures = [
         (value == -jnp.inf, Status.UNBOUNDED),
@@ -238,7 +243,7 @@ def result_of(state: State) -> Result:
     for holds, failure in failures:
         status = jnp.where(holds & state.done & (state.status != Status.INTERRUPTED.value), failure.value, status)
     return Result(
-        x=state.best_x,
+        x=state.layout.split(state.best.x),
         fun=value,
         violation=state.best_violation,
         nfev=state.nfev,
@@ -246,4 +251,5 @@ def result_of(state: State) -> Result:
         status=status,
         success=(status >= Status.BUDGET.value) & (status <= Status.STOPPED.value),
         history=state.history,
+        aux=state.aux,
     )

@@ -17,7 +17,7 @@ def updated_history(history: Array, counts: tuple[int, ...], spent: Array, value
     window = 1 + int((np.searchsorted(marks, marks.astype(np.int64) + len(values)) - np.arange(len(marks))).max())
     passed = count(spent >= marks)
     lengths = take(jnp.asarray(marks), passed + jnp.arange(window, dtype=jnp.int32)) - spent
-    usable = (jnp.arange(len(values), dtype=jnp.int32) < lengths[:, None]) & ~jnp.isnan(values)
+    usable = (jnp.arange(len(values), dtype=jnp.int32)[None] < lengths[:, None]) & ~jnp.isnan(values)[None]
     least, found = lax.reduce(
         (jnp.where(usable, values, jnp.inf), usable),
         (np.array(np.inf, values.dtype), np.array(False)),

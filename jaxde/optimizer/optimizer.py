@@ -3,34 +3,36 @@
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.module import Module, choose, evolve, initialise
+from jaxde._base.compiling import handed_over
+from jaxde._base.module import Module, evolve, initialise
+from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.contract import Algorithm
 from jaxde.layout import namespace
 from jaxde.operators.random import key_words
-from jaxde.optimizer.engine import Engine, result_of
-from jaxde.problem import Problem, objective_values, total_violation
-from jaxde.state import Result, State, Status
+from jaxde.optimizer import compiled, turns
+from jaxde.optimizer.engine import Engine
+from jaxde.optimizer.reading import read
+from jaxde.optimizer.resuming import resumed
+from jaxde.problem import Problem
+from jaxde.problem.call import Call
+from jaxde.problem.scores import Outputs, objective_values
+from jaxde.state import Result, State
 
 MOST_EVALUATIONS = 2**31 - 1
 MOST_COORDINATES = 2**31 - 1
 
-
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C during a host objective. `state` includes the points whose evaluation had finished."""
-
-    def __init__(self, state: State):
-        super().__init__()
-        self.state = state
+# Each optimizer's engine as it was last read, so that a loop of steps does not trace the objective every time.
+_readings: weakref.WeakKeyDictionary[Optimizer, Engine] = weakref.WeakKeyDictionary()
 
 
 class Optimizer(Module):
@@ -38,6 +40,9 @@ class Optimizer(Module):
 
     Every generation mixes its number into the key, so `step` may be given the same key each time.
     `run(key)` is `init(key)` followed by such steps.
+
+    `init`, `advance` and `run` see the user's functions and their data as they are at the call. `step`, `ask` and
+    `tell` go on with what the last of those saw.
 
     Args:
         algorithm: such as `jaxde.jade()`.
@@ -60,7 +65,7 @@ class Optimizer(Module):
         problem: Problem,
         budget: int,
         *,
-        x0: Any = None,
+        x0: PyTree = None,
         target: ArrayLike | None = None,
         patience: int | None = None,
         stop: Callable[[State], Any] | None = None,
@@ -101,7 +106,7 @@ class Optimizer(Module):
             patience=patience,
             history_at=tuple(counts),
             budget=budget,
-            stop=stop,
+            stop=stop if stop is None or isinstance(stop, Call) else Call(stop),
             padding=padding,
         )
         initialise(self, engine=engine)
@@ -125,94 +130,85 @@ class Optimizer(Module):
         return self.engine.budget
 
     @property
-    def _compiled(self) -> Engine:
-        problem = self.problem
-        return evolve(self.engine, problem=problem._without_functions()) if problem.host else self.engine
+    def is_traceable(self) -> bool:
+        """Whether a whole run is one compiled program. Otherwise compiled steps take turns with Python."""
+        return self.problem.evaluator.traceable
+
+    @property
+    def _driver(self) -> Any:
+        return compiled if self.is_traceable else turns
+
+    def current(self) -> Self:
+        """This optimizer with the user's functions read as they are now, and for good."""
+        engine = read(self.engine)
+        if checks.is_traced(engine):
+            _readings.pop(self, None)
+        else:
+            _readings[self] = engine
+        return evolve(self, engine=engine)
+
+    def _last_read(self) -> Engine:
+        return _readings.get(self) or self.current().engine
+
+    def _handed_over(self, tree: Any) -> Any:
+        return handed_over(tree, self.problem.dtype)
 
     def init(self, key: Array) -> State:
         """Sample and evaluate the first population. Without an objective, the first `ask` returns it instead."""
-        state = _init(self._compiled, _checked(key))
-        return self.step(state, key) if self.problem.host and self.problem.objective is not None else state
+        return self._handed_over(self._driver.init(self.current().engine, _checked(key)))
 
-    def ask(self, state: State, key: Array) -> tuple[Any, State]:
+    def ask(self, state: State, key: Array) -> tuple[PyTree, State]:
         """The next candidates, stacked, and the state to give to `tell`. `state.counted` says which count."""
-        return _ask(self._compiled, state, _checked(key))
+        leaves, state = self._handed_over(turns.ask(self._last_read(), state, _checked(key)))
+        return state.layout.assemble(leaves), state
 
-    def tell(self, state: State, values: ArrayLike, constraints: Any = None) -> State:
-        """Finish the generation, given a value per candidate. Values of uncounted ones are ignored, and
-        outside `jit` may be left off. `constraints`, a row per candidate that must be ≤ 0, is needed only
-        for a problem made with `constraints=True`."""
+    def tell(
+        self, state: State, values: ArrayLike, constraints: Any = None, equalities: Any = None, aux: PyTree = None
+    ) -> State:
+        """Finish the generation, given a value per candidate. Those of uncounted candidates are ignored, and
+        outside `jit` may be left off. The other arguments have a row per value; each is needed only if the
+        problem was made with `constraints=True`, `equalities=True` or `has_aux=True`."""
         if state.proposal is None:
             raise ValueError("tell needs the state that ask returned: candidates, state = opt.ask(state, key)")
-        problem, (points, count, *_) = self.problem, state.proposal
-        xp = namespace(values, constraints)
-        values = xp.asarray(values)
-        short = not checks.is_traced(count) and values.shape[:1] == (int(count),)
-        given = int(count) if short else len(points)
-        values, violations = objective_values(values, (given,), xp, "values"), None
-        if (constraints is not None) != (problem.constrained and not (problem.inequalities or problem.equalities)):
-            raise ValueError("pass constraints= to tell if, and only if, the problem was made with constraints=True")
-        if constraints is not None and given:
-            if np.shape(constraints)[:1] != (given,):
-                raise ValueError(
-                    f"constraints has shape {np.shape(constraints)}; it must have {given} rows, like values"
-                )
-            violations = total_violation(xp.asarray(constraints), None, 0, given, xp)
-        elif problem.constrained and (problem.host or not given):
-            violations = problem._host_violations(np.asarray(points)[: int(count)]) if count else np.zeros(0)
-        return self._tell(state, values, violations)
-
-    def _tell(self, state: State, values: Any, violations: Any) -> State:
-        assert state.proposal is not None
-        rows, xp = len(state.proposal.points), namespace(values, violations)
-        with np.errstate(over="ignore"):
-            scores = jax.tree.map(
-                lambda a: xp.pad(a.astype(self.problem.dtype), (0, rows - len(a))), (values, violations)
-            )
-        return _tell(self._compiled, state, scores)
+        points, count, *_ = state.proposal
+        xp = namespace(values, constraints, equalities)
+        is_short = not checks.is_traced(count) and np.shape(xp.asarray(values))[:1] == (int(count),)
+        values = objective_values(xp.asarray(values), (int(count) if is_short else len(points),), xp, "values")
+        if not checks.is_traced(count) and not count:
+            return state.replace(proposal=None)
+        g, h = (None if part is None else xp.asarray(part) for part in (constraints, equalities))
+        scores = self.problem.evaluator.told_scores(Outputs(values, g, h, aux), points, count)
+        return self._handed_over(turns.tell(self._last_read(), state, scores))
 
     def step(self, state: State, key: Array) -> State:
         """One generation: `ask`, evaluate, `tell`. After the end of the run it changes nothing."""
-        if self.problem.objective is None:
-            raise TypeError("this problem has no objective (fun=None); use ask and tell")
-        if not self.problem.host:
-            return _step(self.engine, state, _checked(key))
-        if checks.is_traced((state, key)):
-            raise TypeError("a problem with host=True cannot be run under jit, vmap or scan; call it plainly")
-        if state.done:
-            return state
-        asked = self.ask(state, key)[1]
-        assert asked.proposal is not None
-        rows, values = np.asarray(asked.proposal.points)[: int(asked.proposal.size)], []
-        try:
-            for value in self.problem._host_values(rows):
-                values.append(value)
-        except KeyboardInterrupt:
-            if values:
-                shortened = asked.proposal._replace(size=jnp.int32(len(values)))
-                state = self.tell(asked.replace(proposal=shortened), np.array(values))
-            raise Interrupted(state) from None
-        return self.tell(asked, np.array(values))
+        return self._handed_over(self._driver.step(self._last_read(), state, _checked(key)))
 
-    def advance(self, state: State, key: Array, until: Any = None) -> State:
+    def advance(self, state: State, key: Array, until: Count | None = None) -> State:
         """Step until the run ends or, sooner, until at least `until` evaluations are spent in all."""
         if not checks.is_traced(until):
             until = self.budget if until is None else min(checks.whole_number("until", until, 0), self.budget)
-        if not self.problem.host and self.problem.objective is not None:
-            return _advance(self.engine, state, _checked(key), until)
-        while not state.done and state.nfev < until:
-            state = self.step(state, key)
-        return state
+        return self._handed_over(self._driver.advance(self.current().engine, state, _checked(key), until))
+
+    def resume(self, state: State) -> State:
+        """A state of the same algorithm and problem, ready to go on under this budget and these stopping rules.
+
+        The budget may be larger than before. A population that has shrunk then takes back former members until it
+        has the size planned for this point of the longer run, and the algorithm's memory starts afresh.
+        """
+        return self._handed_over(resumed(self.current().engine, state))
 
     def run(self, key: Array) -> Result:
         """A whole run. `jax.vmap(opt.run)` makes a batch of runs one program."""
-        if self.problem.host or self.problem.objective is None:
-            return self.result(self.advance(self.init(key), key))
-        return _run(self.engine, _checked(key))
+        return self._assembled(self._driver.run(self.current().engine, _checked(key)))
 
     def result(self, state: State) -> Result:
         """The outcome so far, of one state or of a batch."""
-        return _result(state)
+        return self._assembled(turns.result(state))
+
+    def _assembled(self, result: Result) -> Result:
+        result = self._handed_over(result)
+        return result.replace(x=self.problem.layout.assemble(result.x))
 
 
 def _checked(key: Array) -> Array:
@@ -221,56 +217,18 @@ def _checked(key: Array) -> Array:
     return key
 
 
-def _starting_points(x0: Any, problem: Problem, size: int) -> Any:
+def _starting_points(x0: PyTree, problem: Problem, size: int) -> AnyArray:
     rows = problem.layout.flatten("x0", x0, problem.dtype)
     if len(rows) > size:
         raise ValueError(f"x0 holds {len(rows)} points, but pop_size is {size}; pass fewer, or raise pop_size")
-    if not checks.is_traced((rows, problem.bounds)):
-        lower, upper = problem.bounds
-        for i, j in np.argwhere(~((lower <= rows) & (rows <= upper) & np.isfinite(rows)))[:1]:
-            raise ValueError(
-                f"x0 has {rows[i, j]!s} in coordinate {j}; it must be finite and lie in [{lower[j]!s}, {upper[j]!s}]"
-            )
+    if checks.is_traced((rows, problem.bounds)):
+        return rows
+    lower, upper = problem.bounds
+    outside = np.argwhere(~((lower <= rows) & (rows <= upper) & np.isfinite(rows)))
+    if len(outside):
+        i, j = outside[0]
+        raise ValueError(
+            f"x0 has {rows[i, j]!s} in {problem.layout.name_of(j)}; "
+            f"it must be finite and lie in [{lower[j]!s}, {upper[j]!s}]"
+        )
     return rows
-
-
-@jax.jit
-def _init(engine: Engine, key: Array) -> State:
-    engine = engine.prepared()
-    return engine.blank(key) if engine.problem.objective is None else engine.start(key)
-
-
-@jax.jit
-def _ask(engine: Engine, state: State, key: Array) -> tuple[Any, State]:
-    proposal = engine.prepared().propose(state, key)
-    proposal = proposal._replace(size=jnp.where(state.done, 0, proposal.size))
-    return state.layout.unflatten(proposal.points), state.replace(proposal=proposal)
-
-
-@jax.jit
-def _tell(engine: Engine, state: State, scores: tuple[Array, Array | None]) -> State:
-    engine, proposal, (values, violations) = engine.prepared(), state.proposal, jax.lax.stop_gradient(scores)
-    assert proposal is not None
-    if violations is None:
-        violations = engine.problem._violations(proposal.points)
-    state = state.replace(proposal=None)
-    return choose(state.done, state, engine.accept(state, proposal, (values, violations)))
-
-
-@jax.jit
-def _step(engine: Engine, state: State, key: Array) -> State:
-    state = state.replace(proposal=None)
-    return choose(state.done, state, engine.prepared().advance(state, key))
-
-
-@jax.jit
-def _advance(engine: Engine, state: State, key: Array, until: Any) -> State:
-    return engine.prepared().loop(state.replace(proposal=None), key, until)
-
-
-_run = jax.jit(Engine.run)
-_result = jax.jit(result_of)
-
-
-def with_status(state: State, status: Status) -> State:
-    return state.replace(status=jnp.asarray(np.int32(status)))

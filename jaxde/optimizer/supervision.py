@@ -12,7 +12,8 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.interrupts import watching_for_interrupts
-from jaxde.optimizer.optimizer import Interrupted, Optimizer, with_status
+from jaxde.optimizer.optimizer import Optimizer
+from jaxde.optimizer.turns import Interrupted, with_status
 from jaxde.state import State, Status
 
 _SECONDS_PER_STRETCH = 0.2
@@ -26,6 +27,7 @@ def supervised(
     progress: bool = False,
 ) -> State:
     """The final state of a run. Ctrl-C ends it with what has been found. A traced run is left to itself."""
+    opt = opt.current()
     with contextlib.ExitStack() as stack:
         raise_if_interrupted = stack.enter_context(watching_for_interrupts())
         try:

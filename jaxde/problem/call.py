@@ -1,64 +1,69 @@
-"""A user's function with its extra arguments, split so that new numbers in them compile nothing."""
+"""A user's function with its extra arguments, as a pytree whose leaves are the numbers in them."""
 
 from __future__ import annotations
 
-import dataclasses
 import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
 import jax
 import numpy as np
 
-from jaxde._base.module import Module, static
+from jaxde._base.opaque import Opaque
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Opaque:
-    """Any object as static data: compared by type and value if it is hashable, and otherwise by identity."""
-
-    value: Any
-
-    def _identity(self) -> Any:
-        try:
-            hash(self.value)
-        except TypeError:
-            return id(self.value)
-        return type(self.value), self.value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Opaque) and self._identity() == other._identity()
-
-    def __hash__(self) -> int:
-        return hash(self._identity())
-
-
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: object) -> bool:
     return isinstance(leaf, float | jax.Array) or (
         isinstance(leaf, np.ndarray | np.generic) and leaf.dtype.kind in "biufc"
     )
 
 
-class Call(Module):
-    """`call(*leading)` is `function(*leading, *args)`. Arrays and floats in either are leaves, if `traced`."""
+@jax.tree_util.register_pytree_node_class
+class Call:
+    """`call(*leading)` is `function(*leading, *args)`. Arrays and floats in either are leaves.
 
-    numbers: list
-    others: tuple[Opaque | None, ...] = static()
-    structure: Any = static()
+    They are looked up whenever JAX asks for them, so a dict in `args` is seen as it is then.
+    """
 
-    @classmethod
-    def of(cls, function: Callable, args: tuple, traced: bool) -> Call:
-        leaves, structure = jax.tree.flatten((function, args), is_leaf=None if traced else lambda _: True)
-        others = tuple(None if _is_numeric(leaf) else Opaque(leaf) for leaf in leaves)
-        return cls(numbers=[leaf for leaf in leaves if _is_numeric(leaf)], others=others, structure=structure)
-
-    def parts(self) -> tuple[Callable, tuple]:
-        numbers = iter(self.numbers)
-        return self.structure.unflatten([next(numbers) if other is None else other.value for other in self.others])
+    def __init__(self, function: Callable, args: tuple = ()):
+        self.function, self.args = function, args
+        # JAX rebuilds a pytree with placeholders for leaves, and those must flatten as the leaves did.
+        self._flat: tuple[list, Any] | None = None
 
     def __call__(self, *leading: Any) -> Any:
-        function, args = self.parts()
-        return function(*leading, *args)
+        return self.function(*leading, *self.args)
+
+    def tree_flatten(self) -> tuple[list, Any]:
+        if self._flat is not None:
+            return self._flat
+        leaves, structure = jax.tree.flatten((self.function, self.args))
+        others = tuple(None if _is_numeric(leaf) else Opaque(leaf) for leaf in leaves)
+        return [leaf for leaf in leaves if _is_numeric(leaf)], (structure, others)
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, numbers: Iterable) -> Self:
+        (structure, others), numbers = fixed, list(numbers)
+        remaining = iter(numbers)
+        call = cls(*structure.unflatten([next(remaining) if other is None else other.value for other in others]))
+        call._flat = numbers, fixed
+        return call
+
+
+@jax.tree_util.register_pytree_node_class
+class HostCall(Call):
+    """A call of ordinary Python, whose arguments JAX must leave as they are."""
+
+    def tree_flatten(self) -> tuple[list, Any]:
+        return [], (Opaque(self.function), Opaque(self.args))
+
+    @classmethod
+    def tree_unflatten(cls, fixed: Any, numbers: Iterable) -> Self:
+        return cls(*(part.value for part in fixed))
+
+
+@jax.tree_util.register_pytree_node_class
+class SettledCall(Call):
+    """A call of one of jaxde's own functions. It reads nothing that can change, so one trace of it stays true."""
 
 
 def accepts(function: Callable, count: int) -> bool:

@@ -3,56 +3,28 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
+from jaxde._base.compiling import handed_over, in_precision
 from jaxde._base.module import Module, evolve, initialise, static
+from jaxde._base.opaque import Opaque
+from jaxde._base.types import AnyArray, PyTree
 from jaxde.layout import Layout
 from jaxde.operators.box import Box
-from jaxde.operators.random import Rng
-from jaxde.problem.bounds import make_box
-from jaxde.problem.call import Call, Opaque, accepts
-
-_NOT_TRACEABLE = (
-    jax.errors.ConcretizationTypeError,
-    jax.errors.TracerArrayConversionError,
-    jax.errors.TracerIntegerConversionError,
-    jax.errors.NonConcreteBooleanIndexError,
-)
-
-
-def objective_values(returned: Any, shape: tuple[int, ...], xp: Any = jnp, name: str = "fun") -> Any:
-    """What an objective returned, as real numbers of the given shape, or else an error that says what it was."""
-    wanted = f"one value per point, in shape {shape}" if shape else "a scalar"
-    if returned is None or isinstance(returned, tuple | dict | str):
-        size = f" of length {len(returned)}" if isinstance(returned, tuple) else ""
-        raise TypeError(f"{name} gave a {type(returned).__name__}{size}; it must give {wanted}")
-    values = xp.asarray(returned)
-    if values.shape not in (shape, (*shape, 1)):
-        raise ValueError(f"{name} gave shape {values.shape}; it must give {wanted}")
-    if values.dtype.kind in "cOSU":
-        raise TypeError(f"{name} gave values of type {values.dtype}; they must be real")
-    return values.reshape(shape)
-
-
-def total_violation(inequalities: Any, equalities: Any, tolerance: Any, rows: int, xp: Any = jnp) -> Any:
-    """Per row, the sum of max(0, g) and of max(0, |h| − tolerance). NaN counts as an infinite violation."""
-
-    def columns(tree: Any) -> list[Any]:
-        return [xp.reshape(xp.asarray(leaf), (rows, -1)) for leaf in jax.tree.leaves(tree)]
-
-    excesses = columns(inequalities) + [xp.abs(h) - tolerance for h in columns(equalities)]
-    if any(excess.dtype == bool for excess in excesses):
-        raise TypeError("constraints gave booleans; return numbers that are <= 0 where a constraint holds")
-    total = sum((xp.maximum(excess, 0).sum(axis=1) for excess in excesses), xp.zeros(rows, np.float32))
-    return xp.where(xp.isnan(total), np.inf, total)
+from jaxde.problem.bounds import as_two_bounds, make_box
+from jaxde.problem.call import Call, HostCall, accepts
+from jaxde.problem.evaluator import Evaluator, Halted, Told
+from jaxde.problem.functions import Functions
+from jaxde.problem.host import Host
+from jaxde.problem.precision import check_data, narrowed, precision
+from jaxde.problem.traced import Traced
 
 
 class Problem(Module):
@@ -61,90 +33,102 @@ class Problem(Module):
     Args:
         fun: maps a solution, followed by `args`, to a scalar. None if values will come through `tell`.
         lower, upper: the bounds. They broadcast together and may be pytrees; a solution has their structure,
-            shape and precision. Two scalars give shape (1,). Equal bounds fix a coordinate.
+            shape and precision. Two scalars give shape (1,). Equal bounds fix a coordinate. A dict of
+            (low, high) pairs may stand for both.
+        like: a solution, such as a whole model, whose structure and shapes the bounds are broadcast to.
+            Of a model, the arrays of floats are searched and all else is kept.
         args: a tuple of extra arguments. Arrays and floats in it are traced, and anything else is static.
-        constraints: a function whose values must all be ≤ 0. It gets `args` if it has parameters for them.
-            True if `fun` is None and the values will come through `tell`.
-        equalities: a function whose values must be within `equality_tolerance` of 0.
-        integrality: a mask, shaped like the bounds, of the coordinates that must be whole numbers.
+        constraints: a function whose values g must all be ≤ 0. It gets `args` if it has parameters for them.
+            True if g comes with the value: `fun` returns (value, g), or `tell` is given both.
+        equalities: the same for values h that must be within `equality_tolerance` of 0. With both True,
+            `fun` returns (value, g, h).
+        has_aux: `fun` returns one more item, last, and the result keeps that of the best point.
+        integrality: a mask, shaped like the bounds, of the coordinates that must be whole numbers. A dict
+            need name only those.
         start: a finite (lower, upper) to sample from; needed where a bound is infinite.
         batched: the functions take solutions stacked along a leading axis, and return a row for each.
+        chunk_size: the most points to evaluate at once, which bounds the memory of a large objective.
         noisy: `fun` takes a JAX key after the solution: a fresh one per point, or per batch if `batched`.
-        host: the functions are ordinary Python. They get NumPy arrays, and only points that count.
+        host: the functions are ordinary Python, which JAX does not trace. They get NumPy arrays, in float64
+            unless the bounds are float32 arrays, and only points that count.
         map: for host functions, a replacement for the built-in `map`, such as that of a process pool.
         bias: f*, if `fun` returns the error f − f* and not f.
     """
 
     box: Box
-    bounds: tuple[Any, Any]
-    objective: Call | None
-    inequalities: Call | None
-    equalities: Call | None
-    equality_tolerance: ArrayLike
+    bounds: tuple[AnyArray, AnyArray]
+    evaluator: Evaluator
     bias: ArrayLike
     layout: Layout = static()
     constrained: bool = static()
-    batched: bool = static()
-    noisy: bool = static()
     host: bool = static()
-    map: Opaque | None = static()
 
     def __init__(
         self,
         fun: Callable | None,
-        lower: Any,
-        upper: Any,
+        lower: PyTree,
+        upper: PyTree = None,
         *,
+        like: PyTree = None,
         args: Any = (),
         constraints: Callable | bool | None = None,
-        equalities: Callable | None = None,
+        equalities: Callable | bool | None = None,
         equality_tolerance: ArrayLike = 1e-4,
-        integrality: Any = None,
-        start: tuple[Any, Any] | None = None,
+        has_aux: bool = False,
+        integrality: PyTree = None,
+        start: tuple[PyTree, PyTree] | None = None,
         batched: bool = False,
+        chunk_size: int | None = None,
         noisy: bool = False,
         host: bool = False,
         map: Callable | None = None,
         bias: ArrayLike = 0.0,
     ):
-        checks.flags(batched=batched, noisy=noisy, host=host)
+        checks.flags(has_aux=has_aux, batched=batched, noisy=noisy, host=host)
         checks.number("equality_tolerance", equality_tolerance, 0)
         checks.number("bias", bias)
         if map is not None:
             checks.function("map", map)
             if batched or not host:
                 raise ValueError("map= spreads single calls of a host objective; pass host=True and not batched=True")
+        if chunk_size is not None and host and not batched:
+            raise ValueError("chunk_size has no effect, since a host objective gets one point at a time; leave it out")
         if noisy and host:
             raise ValueError("noisy=True passes JAX keys, which host=True cannot; let the function draw its own noise")
+        if has_aux and fun is None:
+            raise ValueError("has_aux=True needs a function to return the aux; with fun=None, keep it yourself")
         args = args if isinstance(args, tuple) else (args,)
-
-        def bind(name: str, function: Any) -> Call | None:
-            if function is None or (function is True and fun is None):
-                return None
-            checks.function(name, function)
-            return Call.of(function, args if name == "fun" or accepts(function, 1 + len(args)) else (), not host)
-
-        layout = Layout.of(lower, upper)
+        lower, upper = as_two_bounds(lower, upper)
+        layout = Layout.of(lower, upper, like)
         if integrality is not None:
-            if checks.is_traced(integrality):
-                raise TypeError("integrality cannot be traced; pass a list or a NumPy array")
-            layout = dataclasses.replace(layout, integers=layout.spread("integrality", integrality, bool).tobytes())
-        box = make_box(layout, lower, upper, start)
+            layout = layout.with_integers(integrality)
+        dtype = precision((lower, upper, start, None if host else like), host)
+        box = make_box(layout, lower, upper, start, dtype)
+        if not host:
+            check_data(args)
+
+        functions = _functions(fun, constraints, equalities, has_aux, args, HostCall if host else Call)
+        constrained = bool(functions.inequalities or functions.equalities or set(functions.joint) - {"aux"})
+        shared: dict[str, Any] = {
+            "functions": functions,
+            "equality_tolerance": equality_tolerance,
+            "layout": layout,
+            "dtype": dtype,
+            "constrained": constrained,
+            "batched": batched,
+            "noisy": noisy,
+            "chunk_size": None if chunk_size is None else checks.whole_number("chunk_size", chunk_size),
+        }
+        evaluator = Host(map=None if map is None else Opaque(map), **shared) if host else Traced(**shared)
         initialise(
             self,
             box=box,
-            bounds=(layout.spread("lower", lower, box.lower.dtype), layout.spread("upper", upper, box.lower.dtype)),
-            objective=bind("fun", fun),
-            inequalities=bind("constraints", constraints),
-            equalities=bind("equalities", equalities),
-            equality_tolerance=equality_tolerance,
+            bounds=(layout.spread("lower", lower, dtype), layout.spread("upper", upper, dtype)),
+            evaluator=Told(limiter=evaluator, **shared) if fun is None else evaluator,
             bias=bias,
             layout=layout,
-            constrained=constraints is not None or equalities is not None,
-            batched=batched,
-            noisy=noisy,
+            constrained=constrained,
             host=host,
-            map=None if map is None else Opaque(map),
         )
 
     def __repr__(self) -> str:
@@ -161,80 +145,61 @@ class Problem(Module):
         return self.box.lower.dtype
 
     @property
-    def lower(self) -> Any:
+    def noisy(self) -> bool:
+        """Whether the objective takes a key."""
+        return self.evaluator.noisy
+
+    @property
+    def batched(self) -> bool:
+        """Whether the functions take many solutions at once."""
+        return self.evaluator.batched
+
+    @property
+    def lower(self) -> PyTree:
         """The lower bounds, shaped like a solution."""
         return dataclasses.replace(self.layout, integers=b"").unflatten(self.bounds[0])
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> PyTree:
         """The upper bounds, shaped like a solution."""
         return dataclasses.replace(self.layout, integers=b"").unflatten(self.bounds[1])
 
-    def evaluate(self, points: Any, key: Array | None = None) -> Array:
+    def evaluate(self, points: PyTree, key: Array | None = None) -> Array:
         """The objective at solutions stacked along a leading axis. A noisy problem needs a `key`."""
-        if self.objective is None:
-            raise TypeError("this problem has no objective (fun=None); pass its values to Optimizer.tell")
         if self.noisy and key is None:
             raise ValueError("this problem is noisy; pass key=jax.random.key(0), or switch the noise off")
         rows = self.layout.flatten("points", points, self.dtype)
-        if self.host:
-            return jnp.asarray(np.fromiter(self._host_values(rows), self.dtype))
-        return _evaluate(self, rows, key)
-
-    def _without_functions(self) -> Problem:
-        """What compiled code needs of a host problem, the same for every objective."""
-        return evolve(self, objective=None, inequalities=None, equalities=None, map=None, host=False)
-
-    def _apply(self, function: Callable, *batches: Any) -> Any:
+        alone = evolve(self.evaluator, functions=self.evaluator.functions.replace(inequalities=None, equalities=None))
         try:
-            return function(*batches) if self.batched else jax.vmap(function)(*batches)
-        except _NOT_TRACEABLE as error:
-            raise TypeError(
-                "JAX cannot trace this problem's functions; write them with jax.numpy, or pass host=True"
-            ) from error
+            values = alone.current(lambda: [len(rows)]).outputs(rows, key).values if len(rows) else np.empty(0)
+        except Halted as halted:
+            raise halted.__cause__ or halted from None
+        with in_precision(self.dtype):
+            values = jnp.asarray(narrowed(values, self.dtype))
+        return handed_over(values, self.dtype)
 
-    def _values(self, rows: Array, rng: Rng | None) -> Array:
-        objective, batches = self.objective, [self.layout.unflatten(rows)]
-        assert objective is not None
-        if self.noisy and rng is not None:
-            words = rng.bits(2 if self.batched else (len(rows), 2))
-            batches.append(jax.random.wrap_key_data(words, impl="threefry2x32"))
-        shape = (len(rows),) if self.batched else ()
-        return self._apply(lambda *leading: objective_values(objective(*leading), shape), *batches).astype(self.dtype)
+    def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
+        """The problem with its functions read as they are now: see `Evaluator.current`."""
+        return evolve(self, evaluator=self.evaluator.current(row_counts))
 
-    def _violations(self, rows: Array) -> Array | None:
-        if not self.constrained:
+    def outline(self) -> Self:
+        """The problem without its functions. Compiled code that needs no more serves every objective."""
+        return evolve(self, evaluator=None, host=False)
+
+
+def _functions(fun: Any, constraints: Any, equalities: Any, has_aux: bool, args: tuple, kind: type[Call]) -> Functions:
+    def bound(name: str, function: Any) -> Call | None:
+        if function is None or (isinstance(function, bool) and name != "fun"):
             return None
-        solutions = self.layout.unflatten(rows)
-        g, h = (call and self._apply(call, solutions) for call in (self.inequalities, self.equalities))
-        return total_violation(g, h, self.equality_tolerance, len(rows)).astype(self.dtype)
+        if isinstance(function, Call):
+            return function
+        checks.function(name, function)
+        return kind(function, args if name == "fun" or accepts(function, 1 + len(args)) else ())
 
-    def _host_results(self, call: Call, rows: Any) -> Any:
-        """The results of a host function: one for a batch, or else lazily one per row."""
-        if checks.is_traced(rows):
-            raise TypeError("a problem with host=True cannot be evaluated under jit, vmap or scan; call it plainly")
-        rows = np.array(rows)  # a copy, which the function may write to
-        if self.batched:
-            return call(self.layout.unflatten(rows))
-        return (self.map.value if self.map else map)(call, [self.layout.unflatten(row) for row in rows])
-
-    def _host_values(self, rows: Any) -> Any:
-        assert self.objective is not None
-        results = self._host_results(self.objective, rows)
-        if self.batched:
-            return iter(objective_values(results, (len(rows),), np))
-        return (objective_values(result, (), np) for result in results)
-
-    def _host_violations(self, rows: Any) -> np.ndarray:
-        def stacked(call: Call | None) -> Any:
-            results: Any = call and self._host_results(call, rows)
-            return results if self.batched or call is None else jax.tree.map(lambda *leaves: np.stack(leaves), *results)
-
-        return total_violation(
-            stacked(self.inequalities), stacked(self.equalities), self.equality_tolerance, len(rows), np
-        )
-
-
-@jax.jit
-def _evaluate(problem: Problem, rows: Array, key: Array | None) -> Array:
-    return problem._values(rows, None if key is None else Rng(key, stream="noise"))
+    declared = {"inequalities": constraints, "equalities": equalities, "aux": bool(has_aux)}
+    return Functions(
+        objective=bound("fun", fun),
+        inequalities=bound("constraints", constraints),
+        equalities=bound("equalities", equalities),
+        joint=tuple(name for name, given in declared.items() if given is True),
+    )

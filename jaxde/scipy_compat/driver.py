@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import math
 import multiprocessing
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxde._base import checks
-from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.batch import core_count
+from jaxde.optimizer import MOST_EVALUATIONS
 from jaxde.optimizer.supervision import supervised
-from jaxde.problem import Problem
 from jaxde.scipy_compat.functions import Constraint, Functions
 from jaxde.scipy_compat.polish import polish_result
-from jaxde.scipy_compat.start import algorithm_of, first_population, limits_of
+from jaxde.scipy_compat.search import started
+from jaxde.scipy_compat.start import first_population, limits_of
+from jaxde.scipy_compat.strategies import algorithm_of, with_trials
 from jaxde.state import State, Status
 
 
@@ -52,16 +54,21 @@ def differential_evolution(
 ) -> Any:
     """`scipy.optimize.differential_evolution`, in float64, returning SciPy's `OptimizeResult`.
 
-    Functions that JAX can trace are compiled, and others run on the host; `host` overrides that choice.
-    Updating is always deferred. docs/scipy.md lists every difference.
+    An ordinary function is called once per point. One that returns JAX arrays is compiled after the first
+    population; `host=True` prevents that, and `host=False` compiles any function from the start.
+    docs/scipy.md lists every difference from SciPy.
     """
     checks.function("func", func)
     checks.number("tol", tol)
     checks.number("atol", atol)
-    if checks.look_up("updating", updating, {"immediate": True, "deferred": False}):
-        warnings.warn("updating='immediate' is not available; jaxde uses 'deferred'", stacklevel=2)
+    immediate = checks.look_up("updating", updating, {"immediate": True, "deferred": False})
+    if immediate and (vectorized or workers != 1):
+        warnings.warn("'vectorized' and 'workers' need whole generations, so updating is 'deferred'", stacklevel=2)
+        immediate = False
+    if host is False and workers != 1:
+        raise ValueError("workers call func in Python, and host=False compiles it; leave one of them out")
     if vectorized and workers != 1:
-        warnings.warn("the 'workers' keyword overrides the 'vectorized' keyword", stacklevel=2)
+        warnings.warn("differential_evolution: the 'workers' keyword overrides the 'vectorized' keyword", stacklevel=2)
         vectorized = False
     if callable(strategy) and not (np.array_equal(mutation, (0.5, 1)) and recombination == 0.7):
         warnings.warn("a callable strategy makes whole trials; mutation and recombination are not used", stacklevel=2)
@@ -70,7 +77,7 @@ def differential_evolution(
     generator = _generator(seed if rng is None else rng)
     lower, upper = limits_of(bounds)
     given = constraints if hasattr(constraints, "__len__") and not isinstance(constraints, dict) else [constraints]
-    args = tuple(args) if isinstance(args, tuple | list) else () if args is None else (args,)
+    args = () if args is None else tuple(args) if isinstance(args, tuple | list | np.ndarray) else (args,)
     functions = Functions(func, args, [Constraint.of(entry, len(lower)) for entry in given], bool(vectorized))
     integers = np.broadcast_to(np.asarray(False if integrality is None else integrality, bool), lower.shape)
     population = first_population(init, popsize, lower, upper, generator)
@@ -81,43 +88,43 @@ def differential_evolution(
     size = len(population)
     generations = 1000 if maxiter is None else checks.whole_number("maxiter", maxiter, 0)
 
-    def has_converged(state: State) -> Array:
-        return (state.nit > 0) & (jnp.std(state.fitness) <= atol + tol * jnp.abs(jnp.mean(state.fitness)))
+    budget = min(generations + 1, MOST_EVALUATIONS // size) * size
+    algorithm = algorithm_of(strategy, size, mutation, recombination, immediate)
 
-    with jax.enable_x64(True), _mapper(workers) as mapper:
-        if host is None:
-            host = mapper is not None or not functions.can_be_compiled(size, len(lower))
-        excesses = functions.excesses if functions.constraints else None
-        options: dict[str, Any] = {"batched": functions.vectorized, "host": host, "map": mapper}
-        problem = Problem(functions.energy, lower, upper, constraints=excesses, integrality=integrality, **options)
-        algorithm = algorithm_of(strategy, size, mutation, recombination)
-        opt = Optimizer(
-            algorithm, problem, min(size * (generations + 1), MOST_EVALUATIONS), x0=population, stop=has_converged
-        )
-        key, halted = jax.random.key(generator.integers(2**63)), False
-        state = opt.init(key)
+    with jax.enable_x64(True), _mapper(workers) as functions.mapper:
+        key = jax.random.key(generator.integers(2**63))
+        problem = {"lower": lower, "upper": upper, "integrality": integrality}
+        search = {"algorithm": algorithm, "budget": budget, "x0": population, "padding": math.inf}
+        opt, state = started(functions, host, key, problem, (tol, atol), **search)
+        halted = False
         while (callback or disp or callable(strategy)) and not (halted or state.done):
-            state = opt.step(_with_trials(state, strategy, generator) if callable(strategy) else state, key)
-            if disp:
-                print(f"differential_evolution step {state.nit}: f(x)= {state.best_fitness}")
-            halted = callback is not None and _asks_to_stop(callback, state, tol)
-        if not halted:
+            state = opt.step(with_trials(state, strategy, generator, immediate) if callable(strategy) else state, key)
+            if int(state.nfev) % size == 0:
+                progress = _result(state, True, "in progress")
+                if disp:
+                    print(f"differential_evolution step {progress.nit}: f(x)= {progress.fun}")
+                halted = callback is not None and _asks_to_stop(callback, progress, functions, tol)
+        if not (halted or state.done):
             state = supervised(opt, key, state)
         if state.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
 
-        converged = bool(state.status == Status.STOPPED) and not halted
-        unfinished = (
-            "callback function requested stop early" if halted else "Maximum number of iterations has been exceeded."
-        )
-        result = _result(state, converged, "Optimization terminated successfully." if converged else unfinished)
-        if polish and not integers.all():
+        converged = bool(state.status == Status.STOPPED) and not (halted or functions.has_stopped)
+        result = _result(state, converged, _message(converged, halted, functions.has_stopped))
+        if polish and not integers.all() and not functions.has_stopped:
             if disp:
                 print("Polishing solution")
             polish_result(result, polish, functions, *(np.where(integers, result.x, limit) for limit in (lower, upper)))
-        if functions.constraints:
-            _add_violations(result, functions)
+        _add_violations(result, functions)
+        if functions.constraints and not result.maxcv <= 0:
+            result.message = f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}"
     return result
+
+
+def _message(converged: bool, halted: bool, stopped: bool) -> str:
+    if halted or stopped:
+        return f"{'callback' if halted else 'objective'} function requested stop early"
+    return "Optimization terminated successfully." if converged else "Maximum number of iterations has been exceeded."
 
 
 def _generator(seed: Any) -> np.random.Generator:
@@ -133,22 +140,10 @@ def _mapper(workers: int | Callable) -> Iterator[Callable | None]:
         yield workers if callable(workers) else None
         return
     count = None if workers == -1 else checks.whole_number("workers", workers)
-    # Forking, as SciPy does on Linux, lets a script without a __main__ guard work unchanged. JAX warns of
-    # any fork, but these children only run the host function.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message=".*fork.*")
-        pool = multiprocessing.Pool(count)
-    with pool:
-        yield pool.map
-
-
-def _with_trials(state: State, strategy: Callable, rng: np.random.Generator) -> State:
-    population = np.array(state.population)
-    trials = [np.asarray(strategy(i, population, rng=rng), float) for i in range(len(population))]
-    for trial in trials:
-        if trial.shape != population.shape[1:]:
-            raise ValueError(f"strategy returned shape {trial.shape}; it must return {population.shape[1:]}")
-    return state.replace(memory=state.memory._replace(mutation=jnp.asarray(np.stack(trials))))
+    # A fork of this process could hang, since JAX runs threads. The fork server is a new one that has none.
+    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
+    with ProcessPoolExecutor(count, multiprocessing.get_context(method)) as pool:
+        yield lambda call, rows: pool.map(call, rows, chunksize=math.ceil(len(rows) / (4 * (count or core_count()))))
 
 
 def _result(state: State, success: bool, message: str) -> Any:
@@ -160,7 +155,7 @@ def _result(state: State, success: bool, message: str) -> Any:
         x=np.array(state.best_x),
         fun=np.float64(state.best_fitness),
         nfev=int(state.nfev),
-        nit=int(state.nit),
+        nit=max(0, int(state.nfev) // len(order) - 1),
         message=message,
         success=success,
         population=population[order],
@@ -168,13 +163,13 @@ def _result(state: State, success: bool, message: str) -> Any:
     )
 
 
-def _asks_to_stop(callback: Callable, state: State, tol: float) -> bool:
-    result, tiny = _result(state, True, "in progress"), np.finfo(float).eps
-    energies = result.population_energies
+def _asks_to_stop(callback: Callable, result: Any, functions: Functions, tol: float) -> bool:
+    energies, tiny = result.population_energies, np.finfo(float).eps
     spread = energies.std() / (abs(energies.mean()) + tiny) if np.isfinite(energies).all() else np.inf
     result.convergence = tol / (spread + tiny)
     try:
         if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            _add_violations(result, functions)
             return bool(callback(intermediate_result=result))
         return bool(callback(result.x, result.convergence))
     except StopIteration:
@@ -182,9 +177,7 @@ def _asks_to_stop(callback: Callable, state: State, tol: float) -> bool:
 
 
 def _add_violations(result: Any, functions: Functions) -> None:
-    point = result.x[:, None] if functions.vectorized else result.x
-    with np.errstate(invalid="ignore"):
-        result.constr = [constraint.excess(point).ravel() for constraint in functions.constraints]
-    result.maxcv = result.constr_violation = np.concatenate(result.constr).max()
-    if not result.maxcv <= 0:
-        result.update(success=False, message=f"The solution does not satisfy the constraints, MAXCV = {result.maxcv}")
+    if functions.constraints:
+        result.constr = [excess[0] for excess in functions.excesses(result.x[None])]
+        result.maxcv = result.constr_violation = np.concatenate(result.constr).max()
+        result.success = result.success and bool(result.maxcv <= 0)

@@ -1,4 +1,4 @@
-"""SciPy-style objectives and constraint objects as the functions of a `Problem`."""
+"""SciPy-style objectives and constraint objects as the function of a `Problem`."""
 
 from __future__ import annotations
 
@@ -11,15 +11,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde._base.types import AnyArray
 from jaxde.layout import namespace
-from jaxde.problem import objective_values
+
+
+class WrongShape(ValueError, RuntimeError):
+    """A function returned the wrong shape. For jaxde that is a ValueError, and for SciPy a RuntimeError."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Constraint:
     """lower ≤ function(x) ≤ upper, where `function` is a callable or a matrix."""
 
-    function: Any
+    function: Callable | np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
@@ -42,63 +46,120 @@ class Constraint:
             warnings.warn("a constraint's keep_feasible, jac and hess are not used", stacklevel=4)
         return cls(function, np.asarray(given.lb, float), np.asarray(given.ub, float))
 
-    def values(self, x: Any) -> Any:
-        """Shape (M,) for one point, and (S, M) for S points given as columns."""
-        values = self.function(x) if callable(self.function) else self.function @ x
-        return namespace(x).asarray(values).reshape(-1, *x.shape[1:]).T
-
-    def excess(self, x: Any) -> Any:
-        values, xp = self.values(x), namespace(x)
-        below = xp.where(values >= self.lower, 0, self.lower - values)
-        return below + xp.where(values <= self.upper, 0, values - self.upper)
+    def excess(self, values: AnyArray) -> AnyArray:
+        """How far each value, along the last axis, lies outside its limits."""
+        xp = namespace(values)
+        with np.errstate(invalid="ignore"):
+            below = xp.where(values >= self.lower, 0, self.lower - values)
+            return below + xp.where(values <= self.upper, 0, values - self.upper)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True)
+class _InWorker:
+    """`func` as it travels to another process, where JAX's 64-bit mode would be off."""
+
+    func: Callable
+    args: tuple
+
+    def __call__(self, x: np.ndarray) -> Any:
+        with jax.enable_x64(True):
+            value = self.func(x, *self.args)
+            return np.asarray(value) if isinstance(value, jax.Array) else value
+
+
+@dataclasses.dataclass(eq=False)
 class Functions:
-    """The user's functions. With `vectorized`, the methods take rows and pass on columns, as SciPy does."""
+    """The user's functions, applied to rows. With `vectorized` they get the points as columns, as in SciPy.
+
+    Attributes:
+        mapper: spreads the calls of `func`, if there are workers.
+        has_stopped: whether one of them raised `StopIteration`.
+        returned_jax: for each function that has been called, by its id, whether it returned a JAX array.
+    """
 
     func: Callable
     args: tuple
     constraints: list[Constraint]
     vectorized: bool
+    mapper: Callable | None = None
+    has_stopped: bool = False
+    returned_jax: dict[int, bool] = dataclasses.field(default_factory=dict)
 
-    def excesses(self, x: Any) -> Any:
-        with np.errstate(invalid="ignore"):
-            return namespace(x).concatenate([constraint.excess(x.T) for constraint in self.constraints], axis=-1)
-
-    def value(self, x: Any) -> Any:
-        return objective_values(self.func(x.T, *self.args), x.shape[:-1], namespace(x), "func")
-
-    def energy(self, x: Any) -> Any:
-        """The objective; infinite at an infeasible point, where a host function is not called."""
-        if not self.constraints:
-            return self.value(x)
-        feasible, xp = (self.excesses(x) == 0).all(axis=-1), namespace(x)
-        if xp is not np:
-            return xp.where(feasible, self.value(x), np.inf)
-        energies = np.full(feasible.shape, np.inf)
-        if feasible.any():
-            energies[feasible] = self.value(x[feasible] if self.vectorized else x)
-        return energies
-
-    def at_point(self, x: np.ndarray) -> float:
-        return float(self.value(x[None] if self.vectorized else x).item())
-
-    def can_be_compiled(self, size: int, dim: int) -> bool:
-        """Whether JAX can trace them, to a program that depends on the point and is the same each time."""
-
-        def traced(function: Callable) -> tuple[str, list[bytes]] | None:
-            # A new function each time, or JAX would answer from its cache.
-            program = jax.make_jaxpr(lambda x: function(x))(np.zeros((size, dim) if self.vectorized else dim))
-            used = [variable for equation in program.eqns for variable in equation.invars]
-            if not any(variable is program.jaxpr.invars[0] for variable in used):
-                return None
-            return str(program), [np.asarray(constant).tobytes() for constant in program.consts]
-
+    def __call__(self, rows: AnyArray) -> Any:
+        """The energies, and with constraints also their excesses. An infeasible point has infinite energy."""
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                functions = [self.value, self.excesses] if self.constraints else [self.value]
-                return all((first := traced(function)) and first == traced(function) for function in functions)
-        except Exception:  # a real fault will show itself again, as itself, on the host
-            return False
+            return self._constrained(rows) if self.constraints else self.values(rows)
+        except StopIteration:
+            self.has_stopped = True
+            raise
+
+    def _constrained(self, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
+        xp = namespace(rows)
+        excesses = xp.concatenate(self.excesses(rows), axis=1)
+        feasible = (excesses == 0).all(axis=1)
+        if xp is not np:
+            return xp.where(feasible, self.values(rows), np.inf), excesses
+        energies = np.full(len(rows), np.inf)
+        if feasible.any():
+            energies[feasible] = self.values(rows[feasible])
+        return energies, excesses
+
+    @property
+    def are_jax(self) -> bool:
+        """Whether every function has shown itself to be JAX code."""
+        functions = [self.func, *(entry.function for entry in self.constraints if callable(entry.function))]
+        return all(self.returned_jax.get(id(function)) for function in functions)
+
+    def values(self, rows: AnyArray) -> AnyArray:
+        """`func`, a value per row."""
+        if self.mapper is None:
+            values = self._applied(self.func, rows, self.args)
+        else:
+            values = _stacked(list(self.mapper(_InWorker(self.func, self.args), list(rows.copy()))))
+        if values.size != len(rows) and self.vectorized:
+            raise WrongShape(
+                f"The vectorized function gave shape {values.shape[::-1]}; it must give one value per column, "
+                f"in shape {(len(rows),)}"
+            )
+        if values.size != len(rows):
+            raise WrongShape(f"func(x, *args) must return a scalar value, and gave shape {values.shape[1:]}")
+        return values.reshape(len(rows))
+
+    def limited(self, constraint: Constraint, rows: AnyArray) -> AnyArray:
+        """The quantities that a constraint limits, a row of them per row."""
+        if callable(constraint.function):
+            return self._applied(constraint.function, rows).reshape(len(rows), -1)
+        return rows @ constraint.function.T
+
+    def excesses(self, rows: AnyArray) -> list[AnyArray]:
+        """By constraint, with a row per row."""
+        return [constraint.excess(self.limited(constraint, rows)) for constraint in self.constraints]
+
+    def _applied(self, function: Callable, rows: AnyArray, args: tuple = ()) -> AnyArray:
+        if not isinstance(rows, np.ndarray):
+
+            def traced(x: jax.Array) -> jax.Array:
+                return jax.numpy.asarray(function(x, *args))
+
+            return traced(rows.T).T if self.vectorized else jax.vmap(traced)(rows)
+        rows = rows.copy()  # the function may write to its point
+        returned = [function(rows.T, *args)] if self.vectorized else [_kept(function(row, *args)) for row in rows]
+        self.returned_jax[id(function)] = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned[0]))
+        return _stacked(returned)[0].T if self.vectorized else _stacked(returned)
+
+
+def _kept(value: Any) -> Any:
+    """A function may fill the same array at every call."""
+    return value.copy() if type(value) is np.ndarray else value
+
+
+def _stacked(returned: list) -> np.ndarray:
+    if any(value is None for value in returned):
+        raise TypeError("a function gave None; is a return statement missing?")
+    try:
+        values = np.array(returned)
+    except ValueError:  # some in brackets and some not
+        values = np.array([np.ravel(value) for value in returned])
+    if values.dtype.kind in "cSU":
+        raise TypeError(f"a function gave values of type {values.dtype}; they must be real")
+    return values.astype(float)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,35 +16,42 @@ def polish_result(result: Any, method: Any, functions: Functions, lower: np.ndar
     """Improve `result` in place, if a local search can. The user's functions see no point outside the box."""
     from scipy import optimize
 
-    def inside(x: np.ndarray) -> np.ndarray:
-        return np.clip(x, lower, upper)
+    def row(x: np.ndarray) -> np.ndarray:
+        return np.clip(x, lower, upper)[None]
 
-    def shaped(x: np.ndarray) -> np.ndarray:
-        return inside(x)[None] if functions.vectorized else inside(x)
-
-    def counted(x: np.ndarray) -> float:
+    def counted(x: np.ndarray, *args: Any) -> float:
+        """A polishing function of the user's may bring the extra arguments itself, as SciPy's must."""
         result.nfev += 1
-        return functions.at_point(inside(x))
+        return float((dataclasses.replace(functions, args=args) if args else functions).values(row(x))[0])
 
     def violation(x: np.ndarray) -> float:
-        return float(functions.excesses(shaped(x)).sum()) if functions.constraints else 0.0
+        return float(sum(excess.sum() for excess in functions.excesses(row(x))))
 
+    def limited(constraint: Any, x: np.ndarray) -> Any:
+        return functions.limited(constraint, row(x))[0]
+
+    before = violation(result.x)
+    if before > 0:
+        warnings.warn("no point satisfies the constraints, so polishing starts from the nearest to it", stacklevel=3)
     constraints = [
-        optimize.NonlinearConstraint(lambda x, c=c: c.values(shaped(x).T).ravel(), c.lower, c.upper)
-        for c in functions.constraints
+        optimize.NonlinearConstraint(functools.partial(limited, entry), entry.lower, entry.upper)
+        for entry in functions.constraints
     ]
     options = {"bounds": optimize.Bounds(lower, upper), "constraints": constraints}
     if not callable(method):
         method = optimize.minimize
         options |= {"method": "SLSQP", "tol": 1e-12} if constraints else {"method": "L-BFGS-B"}
-    local = method(counted, result.x.copy(), **options)
+    try:
+        local = method(counted, result.x.copy(), **options)
+    except StopIteration:
+        return
     if not isinstance(local, optimize.OptimizeResult):
-        raise ValueError(f"polish returned {local!r}; it must return an OptimizeResult")
+        raise ValueError(f"The result from a user defined polishing function is {local!r}, and no OptimizeResult")
     # A local search ends on an active constraint, often just outside it: back off towards the start.
-    backed_off = [inside(local.x + fraction * (result.x - local.x)) for fraction in (0, *10.0 ** np.arange(-12, 0))]
+    backed_off = [row(local.x + fraction * (result.x - local.x))[0] for fraction in (0, *10.0 ** np.arange(-12, 0))]
     x = next((x for x in backed_off if violation(x) == 0), backed_off[0])
     value = float(local.fun) if np.array_equal(x, local.x) else counted(x)
-    if np.isfinite(value) and (violation(x), value) < (violation(result.x), result.fun):
+    if np.isfinite(value) and (violation(x), value) < (before, result.fun):
         best = np.argmin(result.population_energies)
         result.update(x=x, fun=np.float64(value), jac=local.get("jac"))
         result.population[best], result.population_energies[best] = x, value

@@ -1,48 +1,15 @@
-"""SciPy's bounds, strategies and first populations."""
+"""SciPy's bounds and first populations."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from jax import Array
 
 from jaxde._base import checks
-from jaxde.algorithms.classical import de
-from jaxde.algorithms.recipe import Recipe
-from jaxde.operators import Generation, Mutation
+from jaxde.scipy_compat.strategies import GivenTrials, algorithm_of
 
-_STEMS = {
-    "best1": "best/1",
-    "best2": "best/2",
-    "rand1": "rand/1",
-    "rand2": "rand/2",
-    "randtobest1": "rand-to-best/1",
-    "currenttobest1": "current-to-best/1",
-}
-_STRATEGIES = {short + kind: f"{name}/{kind}" for short, name in _STEMS.items() for kind in ("bin", "exp")}
-
-
-class GivenTrials(Mutation):
-    """Trials that a callable strategy has made on the host, and left in the memory."""
-
-    def init(self, gen: Generation) -> Array:
-        return gen.x
-
-    def propose(self, gen: Generation, memory: Array, F: Array) -> tuple[Array, Any]:
-        return memory, ()
-
-
-def algorithm_of(strategy: Any, size: int, mutation: Any, recombination: float) -> Recipe:
-    if callable(strategy):
-        # A final size keeps the members sorted, and SciPy's strategies expect the best one first.
-        return Recipe(pop_size=size, final_size=size, mutation=GivenTrials(), crossover="none", repair="redraw")
-    F = tuple(sorted(map(float, mutation))) if np.ndim(mutation) else mutation
-    for value in np.ravel(mutation):
-        checks.number("mutation", value, 0, 2)
-    checks.probabilities(recombination=recombination)
-    name = checks.look_up("strategy", strategy, _STRATEGIES)
-    return de(name, pop_size=size, F=F, CR=recombination, exclude_best=False, repair="redraw")  # type: ignore[arg-type]
+__all__ = ["GivenTrials", "algorithm_of", "first_population", "limits_of"]
 
 
 def limits_of(bounds: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -67,7 +67,7 @@ def _run(cell: Cell, size: int, keys: np.ndarray) -> list[Result]:
 
 
 def _gathered(cell: Cell, parts: list[Result]) -> Finished:
-    result = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+    result = jax.tree.map(lambda *fields: np.concatenate(fields), *(part.replace(aux=None) for part in parts))
     errors = np.where(result.violation > 0, np.inf, result.fun)
     return cell, Runs(errors, result.nfev, np.array(cell.checkpoints), result.history, cell.keys()), environment()
 
@@ -80,14 +80,14 @@ def compute_cell(cell: Cell) -> Finished:
 
 
 def compute_cells(
-    cells: list[Cell], fitting: dict[tuple[str, int], int], advance: Callable[[int], Any]
+    cells: list[Cell], fitting: dict[tuple[str, int], int], advance: Callable[[int], Any] = lambda _: None
 ) -> Iterator[Finished]:
     """The cells as they finish, using every core or device. `advance` is told of evaluations dealt with."""
     devices = jax.local_devices()
     groups = _in_families(cells) if batch.is_lone_cpu(devices) else [[cell] for cell in cells]
     with jax.enable_x64(True):
-        on_host = cells[0].optimizer().problem.host
-    threads = 1 if on_host else batch.division(1, min(fitting.values()), devices)[1]
+        is_traceable = cells[0].optimizer().is_traceable
+    threads = batch.division(1, min(fitting.values()), devices)[1] if is_traceable else 1
 
     def size_of(cell: Cell) -> int:
         return batch.division(cell.runs, fitting[cell.place.algorithm, cell.place.dim], devices)[0]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import collections
+import itertools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxde.study import tables
+from jaxde.study import statistics, tables
 from jaxde.study.plan import Place
 from jaxde.study.results import Results
 
@@ -157,49 +158,73 @@ def rank_bars(results: Results, dim: int) -> Plot | None:
     return Plot("average-ranks", "Average ranks", "Friedman's ranks of the mean errors.", figure)
 
 
-def heat_map(results: Results, dim: int) -> Plot | None:
-    """For algorithms on a grid of constant F and CR: how the pair at each point compares, or else their ranks."""
-    labels, ranking = tables.average_ranks(results, dim)
-    grid = collections.defaultdict(list)
+def _grids(results: Results, labels: list[str]) -> list[dict[tuple[float, float], str]]:
+    """Labels by their constant F and CR, for each set of algorithms that differ in nothing else."""
+    grids: dict[str, dict] = collections.defaultdict(dict)
     for label in labels:
-        settings = results.manifest["algorithms"].get(label, {}).get("settings", {})
-        if all(isinstance(settings.get(name), int | float) for name in ("control.F", "control.CR")):
-            grid[settings["control.F"], settings["control.CR"]].append(label)
-    Fs, CRs = (sorted({point[axis] for point in grid}) for axis in (0, 1))
-    if ranking is None or len(Fs) < 2 or len(CRs) < 2:
+        entry = results.manifest["algorithms"].get(label, {})
+        rest = dict(entry.get("settings", {}))
+        point = rest.pop("control.F", None), rest.pop("control.CR", None)
+        if all(isinstance(number, int | float) for number in point):
+            code = {path: text for path, text in entry.get("ingredients", {}).items() if not path.startswith("control")}
+            grids[repr((rest, code))].setdefault(point, label)
+    return [grid for grid in grids.values() if all(len(set(axis)) > 1 for axis in zip(*grid, strict=True))]
+
+
+def heat_maps(results: Results, dim: int) -> Iterator[Plot]:
+    """For each grid of F and CR: how it compares with a grid of baselines, or else its algorithms' ranks."""
+    grids, tested = _grids(results, results.started(dim)), set(results.pairs)
+    matched = [
+        (grid, baselines)
+        for grid, baselines in itertools.permutations(grids, 2)
+        if all((label, baselines.get(point)) in tested for point, label in grid.items())
+    ]
+    alone = [(grid, None) for grid in grids if not any(grid in pair for pair in matched)]
+    maps = filter(None, (_heat_map(results, dim, grid, baselines) for grid, baselines in [*matched, *alone]))
+    for number, plot in enumerate(maps, 1):
+        yield plot._replace(name=f"{plot.name}-{number}") if number > 1 else plot
+
+
+def _heat_map(results: Results, dim: int, grid: dict, baselines: dict | None) -> Plot | None:
+    Fs, CRs = (sorted(set(axis)) for axis in zip(*grid, strict=True))
+    means = tables.mean_table(results, dim, list(grid.values()))
+    if not len(means):
         return None
-    pairs = {point: pair for point, own in grid.items() for pair in results.pairs if set(pair) == set(own)}
+    ranks = dict(zip(grid, statistics.friedman(means).ranks, strict=True))
     figure = Figure((2 + 0.9 * len(CRs), 1 + 0.6 * len(Fs)), layout="constrained")
     axes, values = figure.add_subplot(xlabel="CR", ylabel="F"), np.full((len(Fs), len(CRs)), np.nan)
-    for (F, CR), own in grid.items():
-        value = np.mean([ranking.ranks[labels.index(label)] for label in own])
-        text = f"{value:.1f}"
-        if pairs:
-            marks = (
-                [test.mark for test in tables.verdicts(results, dim, pairs[F, CR]).values()] if (F, CR) in pairs else []
-            )
+    for (F, CR), label in grid.items():
+        value, text = ranks[F, CR], f"{ranks[F, CR]:.1f}"
+        if baselines:
+            marks = [test.mark for test in tables.verdicts(results, dim, (label, baselines[F, CR])).values()]
             value, text = marks.count("+") - marks.count("-"), tables.tally(marks)
         values[Fs.index(F), CRs.index(CR)] = value
         axes.text(
             CRs.index(CR), Fs.index(F), text, ha="center", va="center", bbox={"color": "white", "alpha": 0.7, "pad": 2}
         )
     reach = max(1, np.nanmax(np.abs(values)))
-    colours: Any = {"cmap": "RdBu", "vmin": -reach, "vmax": reach} if pairs else {"cmap": "viridis_r"}
+    colours: Any = {"cmap": "RdBu", "vmin": -reach, "vmax": reach} if baselines else {"cmap": "viridis_r"}
     mesh = axes.pcolormesh(range(len(CRs)), range(len(Fs)), values, **colours)
-    figure.colorbar(mesh, label="better − worse" if pairs else "average rank")
+    figure.colorbar(mesh, label="better − worse" if baselines else "average rank")
     axes.set_xticks(range(len(CRs)), [f"{CR:g}" for CR in CRs])
     axes.set_yticks(range(len(Fs)), [f"{F:g}" for F in Fs])
-    note = (
-        "Functions on which the algorithm is better/worse/no different from its baseline."
-        if pairs
-        else "Average ranks."
-    )
+    point, label = next(iter(grid.items()))
+    note = f"{label} and the algorithms that differ from it only in F and CR. "
+    if baselines:
+        note += f"The functions on which each is better/worse/no different from its twin of {baselines[point]}."
+    else:
+        note += "Their average ranks among themselves."
     return Plot("heat-map", "F × CR", note, figure)
 
 
 def plots(results: Results, mean: bool = False) -> Iterator[Plot]:
     """Every plot that the finished cells allow. Make and save them under `matplotlib.rc_context(STYLE)`."""
     for dim in filter(results.started, results.dims):
-        made = convergence(results, dim, mean), box_plots(results, dim), rank_bars(results, dim), heat_map(results, dim)
+        made = (
+            convergence(results, dim, mean),
+            box_plots(results, dim),
+            rank_bars(results, dim),
+            *heat_maps(results, dim),
+        )
         for plot in filter(None, made):
             yield plot._replace(name=f"{plot.name}-{dim}d", title=f"{plot.title}, {dim}D")

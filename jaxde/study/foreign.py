@@ -50,8 +50,9 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
             for _, cells in _records(line, separator, path, number - 1):
                 names = [cell.lower().strip("#%' ") for cell in cells]
                 missing = [name for name in _NEEDED if name not in names]
-                for twice in (name for name in COLUMNS if not missing and names.count(name) > 1):
-                    raise ValueError(f"{path}, line {number}: two columns are called {twice!r}; keep one")
+                twice = [name for name in COLUMNS if names.count(name) > 1]
+                if twice and not missing:
+                    raise ValueError(f"{path}, line {number}: two columns are called {twice[0]!r}; keep one")
                 if not missing:
                     return number, separator, names
                 nearest = max(nearest, (len(set(names) & set(COLUMNS)), number, missing), key=lambda entry: entry[0])

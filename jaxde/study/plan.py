@@ -121,12 +121,11 @@ class Study:
     def _pair(self, pair: Any) -> list[str]:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise ValueError(f"compare holds {pair!r}; each entry must be a pair [algorithm, baseline]")
-        return [
-            checks.look_up("label in compare", label, {known: known for known in self.specs})
-            if label not in list(self.specs)
-            else label
-            for label in pair
-        ]
+        return [self.label(label, "label in compare") for label in pair]
+
+    def label(self, given: str, kind: str = "label") -> str:
+        """One of the labels, given as it is or in another letter case."""
+        return given if given in list(self.specs) else checks.look_up(kind, given, {x: x for x in self.specs})
 
     @classmethod
     def from_file(cls, path: str | PathLike, *, encoding: str | None = None, **overrides: Any) -> Study:
@@ -137,8 +136,8 @@ class Study:
             raise ValueError(f"{path} is not valid TOML: {error}") from None
         known = {name: name for name in inspect.signature(cls).parameters}
         arguments = {checks.look_up(f"key in {path}", name, known): value for name, value in table.items()} | overrides
-        for name in {"algorithms", "suite"} - set(arguments):
-            raise ValueError(f'{path} has no {name}; it needs algorithms = ["JADE", ...] and suite = "cec2013"')
+        if missing := [name for name in ("algorithms", "suite") if name not in arguments]:
+            raise ValueError(f'{path} has no {missing[0]}; it needs algorithms = ["JADE", ...] and suite = "cec2013"')
         return cls(**arguments)
 
     @classmethod
@@ -149,25 +148,21 @@ class Study:
     def cells(self) -> list[Cell]:
         """Every cell, in the order of the tables' columns."""
         return [
-            Cell(
-                Place(label, number, dim),
-                algorithm,
-                self.source,
-                self.suite.name,
-                self.runs,
-                budget,
-                self.seed,
-                self.target,
-                self._checkpoints(dim),
-            )
+            self.cell(Place(label, number, dim), budget)
             for dim, budget in self.budgets.items()
-            for label, algorithm in self.algorithms.items()
+            for label in self.algorithms
             for number in self.functions
         ]
 
-    def _checkpoints(self, dim: int) -> tuple[int, ...]:
+    def cell(self, place: Place, budget: int) -> Cell:
+        """The cell of one of these algorithms, on any function and dimension of the suite."""
+        algorithm, checkpoints = self.algorithms[place.algorithm], self._checkpoints(place.dim, budget)
+        return Cell(
+            place, algorithm, self.source, self.suite.name, self.runs, budget, self.seed, self.target, checkpoints
+        )
+
+    def _checkpoints(self, dim: int, budget: int) -> tuple[int, ...]:
         """The protocol's counts, and evenly spaced ones for the curves."""
-        budget = self.budgets[dim]
         counts = [
             *self.suite.checkpoints(dim, budget),
             *(budget * k // _CURVE_POINTS for k in range(1, _CURVE_POINTS + 1)),

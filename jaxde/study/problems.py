@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 import functools
-import hashlib
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array, lax
 
 from jaxde import benchmarks
-from jaxde._base.module import evolve, settings
+from jaxde._base.module import evolve
 from jaxde.benchmarks import Suite
 from jaxde.problem import Problem
-from jaxde.problem.call import Call, accepts
+from jaxde.problem.call import SettledCall, accepts
 from jaxde.study import specs
 
 Source = str | Problem
@@ -26,7 +24,7 @@ def _own_problem(source: Source, dim: int | None) -> Problem:
         if dim is None and not accepts(found, 0):
             raise ValueError(f"{source} takes a dimension; give one with --dim")
         found = found(dim) if dim is not None and accepts(found, 1) else found()
-    if not isinstance(found, Problem) or found.objective is None:
+    if not isinstance(found, Problem) or not found.evaluator.evaluates:
         raise TypeError(f"{source} gives {found!r}; it must be a jaxde.Problem with an objective, or return one")
     if dim not in (None, found.dim):
         raise ValueError(f"dim={dim}, but {source} has {found.dim} dimensions; leave dim out")
@@ -45,16 +43,6 @@ def suite_of(source: Source, dim: int | None) -> Suite:
     return Suite(name, {1: name.rpartition(":")[2]}, None, range(1, 2**31), size, 25, lambda dim: 10_000 * dim)
 
 
-def fingerprint(source: Source, dim: int) -> str | None:
-    """What identifies a user's problem: its functions' source and its numbers."""
-    if not is_own(source):
-        return None
-    problem = _own_problem(source, dim)
-    functions = [call.parts()[0] for call in (problem.objective, problem.inequalities, problem.equalities) if call]
-    numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(problem))
-    return f"{settings(functions)['']}, numbers {hashlib.sha256(numbers).hexdigest()[:8]}"
-
-
 def problem_of(source: Source, number: int, dim: int, family: tuple[int, ...] = ()) -> Problem:
     """One problem. The members of a `family` of functions differ only in numbers, so they share a compilation."""
     if is_own(source):
@@ -63,15 +51,16 @@ def problem_of(source: Source, number: int, dim: int, family: tuple[int, ...] = 
     problem = benchmarks.get(source, number, dim)
     if len(family) < 2:
         return problem
-    objective = Call.of(_any_of(source, family, dim), (np.int32(family.index(number)),), traced=True)
-    return evolve(problem, objective=objective, noisy=True)
+    objective = SettledCall(_any_of(source, family, dim), (np.int32(family.index(number)),))
+    functions = problem.evaluator.functions.replace(objective=objective)
+    return evolve(problem, evaluator=problem.evaluator.replace(functions=functions, noisy=True))
 
 
 @functools.lru_cache(maxsize=64)
 def _any_of(suite: str, family: tuple[int, ...], dim: int) -> Any:
     members = [benchmarks.get(suite, number, dim) for number in family]
     # Given no key, a noisy member would run without its noise; given one, the others ignore it.
-    branches = [member.objective.parts()[0] for member in members if member.objective]
+    branches = [member.evaluator.functions.calls[0].function for member in members]
 
     def objective(x: Array, key: Array, index: Array) -> Array:
         return lax.switch(index, branches, x, key)

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from jaxde._base.files import atomically, write_text
 from jaxde.study import formats
+from jaxde.study.manifest import doubts
 from jaxde.study.results import Results
 from jaxde.study.tables import summary_rows, tables
 from jaxde.study.text import csv_text
@@ -25,6 +26,7 @@ def _heading(results: Results) -> tuple[str, str]:
     facts = f"{settings['suite']}; {settings['runs']} runs; {budgets}; seed {settings['seed']}."
     if len(results.errors) < len(results.planned):
         facts += f" Unfinished: {len(results.errors)} of {len(results.planned)} cells are done."
+    facts = " ".join([facts, *doubts(results.manifest)])
     return results.manifest["title"] or f"A study on {settings['suite']}", facts
 
 

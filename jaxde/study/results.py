@@ -35,6 +35,11 @@ class Results:
     def load(cls, folder: str | PathLike) -> Results:
         """Read a study folder, which may be unfinished or still running."""
         opened = Folder.open(Path(folder))
+        opened.warn_of_doubts()
+        return cls.of(opened)
+
+    @classmethod
+    def of(cls, opened: Folder) -> Results:
         finished = opened.finished()
         curves = {place: (runs.checkpoints, runs.curves) for place, runs in finished.items()}
         return cls({place: runs.errors for place, runs in finished.items()}, curves, opened.places, opened.manifest)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
+from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -26,15 +27,29 @@ _BAR = "{percentage:3.0f}%|{bar}| {desc} [{elapsed}, {remaining} left]"
 _ANY_MACHINE = 2**42
 
 
-def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None, progress: bool = True) -> Results:
+def run_study(
+    study: Study,
+    out: str | PathLike,
+    *,
+    scheduler: str | None = None,
+    progress: bool = True,
+    redo: str | Iterable[str] = (),
+) -> Results:
     """Compute the cells that the folder `out` lacks, in float64, here or on the Dask cluster at `scheduler`.
 
     Each cell is stored as it finishes, so after an interruption the same call goes on where it stopped.
+    The labels to `redo` are computed again, as they now are, on every cell that the folder has for them.
     """
-    cells = study.cells()
-    fitting = runs_that_fit(cells, _ANY_MACHINE if scheduler else batch.memory_of(jax.local_devices()))
-    with Folder.claimed(Path(out), study) as folder, watching_for_interrupts() as raise_if_interrupted:
-        finished = folder.finished()
+    labels = [redo] if isinstance(redo, str) else redo
+    redo = [study.label(label, "label to redo among the study's algorithms") for label in labels]
+    cells, memory = study.cells(), _ANY_MACHINE if scheduler else batch.memory_of(jax.local_devices())
+    fitting = runs_that_fit(cells, memory)
+    with Folder.claimed(Path(out), study, redo) as folder, watching_for_interrupts() as raise_if_interrupted:
+        folder.warn_of_doubts()
+        finished, planned = folder.finished(), {cell.place for cell in cells}
+        elsewhere = [place for place in folder.places if place.algorithm in redo and place not in planned]
+        others = [study.cell(place, folder.manifest["settings"][f"budget at {place.dim}D"]) for place in elsewhere]
+        cells, fitting = cells + others, fitting | runs_that_fit(others, memory)
         pending = [cell for cell in cells if cell.place not in finished]
         work = sum(cell.runs * cell.budget for cell in pending)
         bar = tqdm(
@@ -69,8 +84,10 @@ def run_study(study: Study, out: str | PathLike, *, scheduler: str | None = None
                     bar.set_description_str(f"{number}/{len(pending)} cells", refresh=False)
                     if time.monotonic() >= next_summary:
                         next_summary = summarise()
+            for label in study.algorithms:
+                folder.manifest["algorithms"][label].pop("redoing", None)
         finally:
             summarise()
-        results = Results.load(out)
+        results = Results.of(folder)
         write_summary(results, folder.path / "summary.csv")
     return results

@@ -43,10 +43,11 @@ def imported(module: str, name: str) -> Any:
     return getattr(found, name)
 
 
-def user_module(spec: Any) -> str | None:
-    """The file of the module that a reference names."""
+def user_module(spec: object) -> tuple[str, str] | None:
+    """The name and the file of the module that a reference names."""
     match = _REFERENCE.fullmatch(spec.strip()) if isinstance(spec, str) else None
-    return inspect.getsourcefile(importlib.import_module(match[2].removesuffix(".py"))) if match else None
+    module = importlib.import_module(match[2].removesuffix(".py")) if match else None
+    return None if module is None else (module.__name__, inspect.getfile(module))
 
 
 def parse_options(text: str) -> dict[str, Any]:

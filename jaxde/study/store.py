@@ -6,22 +6,21 @@ import contextlib
 import hashlib
 import io
 import json
+import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import filelock
-import jax
 import numpy as np
 
 from jaxde._base.files import PARTIAL, atomically, write_text
-from jaxde._base.module import first_difference, settings
-from jaxde.study import problems
+from jaxde.study import legacy
+from jaxde.study.manifest import FORMAT_VERSION, Manifest, check, doubts, manifest_of, merged
 from jaxde.study.plan import Place, Study
 from jaxde.study.text import csv_text, read_text, slug
 
-FORMAT_VERSION = 1
 COLUMNS = ("algorithm", "suite", "function", "dim", "run", "error", "evaluations")
 _MANIFEST, _LOCK = "manifest.json", ".lock"
 _FIELDS = {"settings", "algorithms", "cells", "functions", "title", "published", "compare", "environments", "seconds"}
@@ -37,35 +36,10 @@ class Runs(NamedTuple):
     keys: np.ndarray
 
 
-def _manifest_of(study: Study) -> dict[str, Any]:
-    fixed = {"suite": study.suite.name, "runs": study.runs, "seed": study.seed, "target": study.target}
-    for dim, budget in study.budgets.items():
-        fixed[f"budget at {dim}D"] = budget
-        with jax.enable_x64(True):
-            if own := problems.fingerprint(study.source, dim):
-                fixed[f"problem at {dim}D"] = own
-    return {
-        "format_version": FORMAT_VERSION,
-        "title": study.title,
-        "published": study.published,
-        "settings": fixed,
-        "key_derivation": "the first 8 bytes of SHA-256 of the JSON list [seed, suite, algorithm, function, dim, run]",
-        "algorithms": {
-            label: {"spec": spec if isinstance(spec, str) else None, "settings": settings(study.algorithms[label])}
-            for label, spec in study.specs.items()
-        },
-        "functions": {str(number): study.suite.functions[number] for number in study.functions},
-        "compare": study.compare,
-        "cells": [list(cell.place) for cell in study.cells()],
-        "environments": [],
-        "seconds": 0.0,
-    }
-
-
 class Folder:
     """A study folder. Reading takes no lock, since every file in it is replaced atomically."""
 
-    def __init__(self, path: Path, manifest: dict[str, Any]):
+    def __init__(self, path: Path, manifest: Manifest):
         self.path, self.manifest = path, manifest
 
     @classmethod
@@ -84,13 +58,23 @@ class Folder:
             )
         if missing := _FIELDS - set(manifest):
             raise ValueError(f"{file} is damaged: it lacks {', '.join(sorted(missing))}")
-        return cls(path, manifest)
+        folder = cls(path, manifest)
+        if version == 1:
+            folder.manifest = legacy.upgraded(manifest, folder.started())
+        return folder
+
+    def warn_of_doubts(self) -> None:
+        for doubt in doubts(self.manifest):
+            warnings.warn(f"{self.path}: {doubt}", stacklevel=3)
 
     @classmethod
     @contextlib.contextmanager
-    def claimed(cls, path: Path, study: Study) -> Iterator[Folder]:
-        """The folder, locked, with the study's cells added to its plan. One that conflicts is left untouched."""
-        wanted = json.loads(json.dumps(_manifest_of(study)))
+    def claimed(cls, path: Path, study: Study, redo: Collection[str] = ()) -> Iterator[Folder]:
+        """The folder, locked, with the study's cells added to its plan. One that conflicts is left untouched.
+
+        The labels to `redo` lose their cells, and so may have changed.
+        """
+        wanted = manifest_of(study)
         if not (path / _MANIFEST).exists() and (path.is_file() or any(path.glob("[!.]*"))):
             raise ValueError(f"{path} holds something other than a study; choose a new or empty folder")
         path.mkdir(parents=True, exist_ok=True)
@@ -101,7 +85,7 @@ class Folder:
             raise ValueError(f"{path} is in use by another process; wait for it, or choose another folder") from None
         try:
             folder = cls.open(path) if (path / _MANIFEST).exists() else cls(path, wanted)
-            folder._extend(wanted)
+            folder._extend(wanted, study, redo)
             folder.write_manifest()
             (path / "cells").mkdir(exist_ok=True)
             for leftover in [*path.glob(f".*{PARTIAL}"), *path.glob(f"cells/.*{PARTIAL}")]:
@@ -110,20 +94,31 @@ class Folder:
         finally:
             lock.release()
 
-    def _extend(self, wanted: dict[str, Any]) -> None:
-        manifest = self.manifest
-        conflicts = [first_difference(manifest["settings"], wanted["settings"])]
-        for label, entry in wanted["algorithms"].items():
-            if difference := first_difference(manifest["algorithms"].get(label, entry)["settings"], entry["settings"]):
-                conflicts.append(f"for {label}, {difference}")
-        for conflict in filter(None, conflicts):
-            raise ValueError(f"{self.path} holds a study with other settings ({conflict}); choose another folder")
-        for name in ("settings", "algorithms", "functions"):
-            manifest[name] = manifest[name] | wanted[name]
-        for name in ("cells", "compare"):
-            manifest[name] = [list(entry) for entry in dict.fromkeys(map(tuple, manifest[name] + wanted[name]))]
-        for name in ("title", "published"):
-            manifest[name] = wanted[name] or manifest[name]
+    def _extend(self, wanted: Manifest, study: Study, redo: Collection[str]) -> None:
+        saved, started = self.manifest, self.started()
+
+        def conflicts(kept: list[str]) -> bool:
+            try:
+                check(self.path, saved, wanted, study, kept)
+            except ValueError:
+                return True
+            return False
+
+        # A redo that was interrupted goes on, so that the same command can be repeated.
+        resumed = [x for x in redo if x in started and saved["algorithms"][x].get("redoing") and not conflicts([x])]
+        kept = [label for label in started if label not in redo or label in resumed]
+        check(self.path, saved, wanted, study, kept)
+        # The old cells go first: a crash must not leave them under the new settings.
+        for place in self.places:
+            if place.algorithm in started and place.algorithm not in kept:
+                self._file(place).unlink(missing_ok=True)
+        self.manifest = merged(saved, wanted, kept)
+        for label in redo:
+            self.manifest["algorithms"][label]["redoing"] = True
+
+    def started(self) -> list[str]:
+        """The labels that have a finished cell."""
+        return list(dict.fromkeys(place.algorithm for place in self.places if self._file(place).exists()))
 
     def write_manifest(self) -> None:
         write_text(self.path / _MANIFEST, json.dumps(self.manifest, indent=1) + "\n")

@@ -2,6 +2,7 @@
 
 import math
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,14 +10,13 @@ import pytest
 
 import jaxde
 
-from helpers import KEY, assert_close, assert_same
+from helpers import KEY, assert_close, assert_same, names_with_quick
 
 SIZE, BUDGET = 10, 157
 LOWER, UPPER = np.array([-1.0, 0.5, -3]), np.array([2.0, 0.5, 3])
 
 # Between them they adapt, keep an archive, shrink, and make several trials per target. CI tests every name.
-QUICK = ("DE/rand/1/bin", "jDE", "CoDE", "L-SHADE")
-NAMES = [pytest.param(name, marks=[pytest.mark.exhaustive] * (name not in QUICK)) for name in jaxde.algorithm_names()]
+NAMES = names_with_quick("DE/rand/1/bin", "CoDE", "jSO", "RDEx")
 
 
 @pytest.fixture(scope="module", params=NAMES)
@@ -139,6 +139,19 @@ def test_the_unrestrained_form_lowers_for_cuda_with_no_host_callback(name):
     module = jax.export.export(jax.jit(jax.vmap(opt.run)), platforms=["cuda"])(jax.random.split(KEY, 3)).mlir_module()
     assert "stablehlo.while" in module
     assert "python_gpu_callback" not in module
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("prefix", ["", "U-"])
+def test_nothing_is_promoted_or_broadcast_by_accident(name, prefix, dtype):
+    problem = jaxde.Problem(
+        jnp.sum, LOWER.astype(dtype), UPPER.astype(dtype), constraints=lambda x: x, integrality=[1, 0, 0]
+    )
+    opt = jaxde.Optimizer(jaxde.algorithm(prefix + name, pop_size=SIZE), problem, BUDGET, history_at=[42], target=0.0)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        state = jax.eval_shape(opt.init, KEY)
+        chex.assert_trees_all_equal_shapes_and_dtypes(jax.eval_shape(opt.step, state, KEY), state)
+    assert {leaf.dtype for leaf in jax.tree.leaves(state) if leaf.dtype.kind == "f"} == {np.dtype(dtype)}
 
 
 def test_the_restrained_form_has_no_host_callback(name):

@@ -9,7 +9,7 @@ import pytest
 import jaxde
 from jaxde import Optimizer, Problem, Status
 
-from helpers import KEY, Recorded, assert_close, assert_same, sphere
+from helpers import KEY, Recorded, assert_close, assert_same, compilations, sphere
 
 DE = jaxde.de(pop_size=10)
 SQUARE = Problem(sphere, [-5, -5], 5)
@@ -88,10 +88,8 @@ def test_bad_input(call, error, message):
 
 
 def test_new_numbers_compile_nothing():
-    traces = []
-
     def fun(x, centre):
-        traces.append(centre.shape)
+        assert centre.shape == (3,)
         return sphere(x - centre)
 
     def solve(F, reach, centre):
@@ -99,9 +97,9 @@ def test_new_numbers_compile_nothing():
         return Optimizer(jaxde.de(pop_size=30, F=F, CR=F), problem, 6000).run(KEY).x
 
     np.testing.assert_allclose(solve(0.6, 5.0, np.array([1.0, 2, 3])), [1, 2, 3], atol=1e-6)
-    compiled = len(traces)
-    np.testing.assert_allclose(solve(0.7, 9.0, np.array([7.0, 0, 1])), [7, 0, 1], atol=1e-6)
-    assert traces == [(3,)] * compiled
+    with compilations() as compiled:
+        np.testing.assert_allclose(solve(0.7, 9.0, np.array([7.0, 0, 1])), [7, 0, 1], atol=1e-6)
+    assert not compiled
     batched = jax.vmap(solve)(jnp.array([0.6, 0.7]), jnp.array([1.0, 5]), jnp.full((2, 3), 2.0))
     np.testing.assert_allclose(batched, [[1] * 3, [2] * 3], atol=1e-6)
 

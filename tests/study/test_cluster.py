@@ -1,11 +1,15 @@
 import os
 import signal
+import sys
 import threading
 import time
 
 import distributed
+import jax.numpy as jnp
+import numpy as np
 import pytest
 
+import jaxde
 from jaxde.study import Study, run_study
 
 VARIANT = """
@@ -49,3 +53,32 @@ def test_a_cluster_equals_a_local_study_though_a_worker_is_killed(tmp_path, monk
         assert killed
     run_study(study, tmp_path / "local")
     assert (tmp_path / "cluster/results.csv").read_bytes() == (tmp_path / "local/results.csv").read_bytes()
+
+
+PROBLEM = """
+import jax.numpy as jnp
+import jaxde
+
+def distance(x, centre):
+    return jnp.sum((x - centre) ** 2) * SCALE
+
+SCALE = 1
+problem = jaxde.Problem(distance, [-1, -1], 1, args=(jnp.array([0.1, 0.7]),))
+"""
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.exhaustive
+def test_workers_compute_in_the_studys_precision_and_with_its_code(tmp_path, monkeypatch):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "workers"}
+    with distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster:
+        monkeypatch.syspath_prepend(tmp_path)
+        monkeypatch.setattr(sys, "dont_write_bytecode", True)
+        in_args = jaxde.Problem(lambda x, c: ((x - c) ** 2).sum(), [-1, -1], 1, args=(jnp.array([0.1, 0.7]),))
+        for number, source in enumerate(["sent_problem:problem", "sent_problem:problem", in_args]):
+            (tmp_path / "sent_problem.py").write_text(PROBLEM.replace("SCALE = 1", f"SCALE = {number + 1}"))
+            sys.modules.pop("sent_problem", None)
+            study = Study(["DE:pop_size=20"], source, runs=2, budget=1500)
+            there = run_study(study, tmp_path / f"cluster-{number}", scheduler=cluster.scheduler_address).errors
+            np.testing.assert_equal(there, run_study(study, tmp_path / f"local-{number}").errors)
+            assert all(0 < error < 1e-15 for errors in there.values() for error in errors)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from jaxde.cli import main
-from jaxde.study import Results, Study, report_text, run_study, write_report
+from jaxde.study import Results, Study, figures, report_text, run_study, write_report
+from jaxde.study.manifest import manifest_of
 from jaxde.study.plan import Place
 
 from helpers import ROOT
@@ -48,6 +49,21 @@ def test_marks_counts_and_the_heat_map(tmp_path):
         assert f'id="{name}-2d"' in page
         assert (tmp_path / f"report/figures/{name}-2d.pdf").read_bytes().startswith(b"%PDF")
     assert "http" not in page.replace("base64", "").split("<h2")[0]
+
+
+@pytest.mark.parametrize(
+    ("specs", "maps"),
+    [
+        (["rand/1/bin:F=0.5,CR=0.9", "best/1/bin:F=0.5,CR=0.1", "rand/1/bin:F=0.7,CR=0.9"], 0),
+        (["rand/1/bin:F=0.5,CR=0.9", "rand/1/bin:F=0.7,CR=0.1,pop_size=9"], 0),
+        ([f"{name}/1/bin:F={F},CR={CR}" for name in ("rand", "best") for F in (0.5, 0.7) for CR in (0.1, 0.9)], 2),
+    ],
+)
+def test_a_heat_map_is_only_for_algorithms_that_differ_in_nothing_else(specs, maps):
+    study = Study(specs, "cec2013", functions=1, dim=2)
+    places = [cell.place for cell in study.cells()]
+    results = Results({place: np.arange(3.0) + j for j, place in enumerate(places)}, {}, places, manifest_of(study))
+    assert len(list(figures.heat_maps(results, 2))) == maps
 
 
 @pytest.mark.parametrize("kept", [0, 1, 3])

@@ -17,17 +17,13 @@ from jaxde.study import Results, Study, compute, paper_names, run_study
 from jaxde.study.plan import Place
 from jaxde.study.store import Folder
 
-from helpers import ROOT, interrupt_a_garbage_collection, sphere
+from helpers import ROOT, contents, interrupt_a_garbage_collection, sphere
 
 DE = "DE/rand/1/bin:pop_size=10"
 
 
 def small(algorithms=(DE,), **options):
     return Study(algorithms, **{"suite": "cec2013", "functions": "1,2", "dim": 2, "runs": 3, "budget": 400} | options)
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file() and path.name != ".lock"}
 
 
 def test_the_folder(tmp_path):
@@ -39,7 +35,7 @@ def test_the_folder(tmp_path):
     assert [row[:6] for row in rows] == [[spec, "cec2013", "1", "2", run, "0.0"] for run in "12"]
     assert all(int(row[6]) < 5000 for row in rows)
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    assert manifest["format_version"] == 1
+    assert manifest["format_version"] == 2
     assert manifest["algorithms"][spec]["settings"]["control.F"] == [0.5, 1]
     assert manifest["environments"][0]["jax"] == jax.__version__
     [(counts, curves)] = Results.load(tmp_path).curves.values()
@@ -241,6 +237,7 @@ def test_format_1_opens_whole_and_goes_on(format_1):
     results = run_study(small([DE, "JADE"], functions="1-3"), format_1)
     assert len(results.errors) == len(results.curves) == 6
     assert (format_1 / "results.csv").read_text().startswith(rows)
+    assert all(errors.shape == (3,) for errors in Results.load(format_1).errors.values())
 
 
 def test_damage_and_newer_formats_are_named(format_1):

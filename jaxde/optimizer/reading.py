@@ -1,0 +1,48 @@
+"""Reading the user's functions as they are now, for every shape that a run will call them with."""
+
+from __future__ import annotations
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxde._base.compiling import in_precision
+from jaxde._base.identity import bytecode_digest, digest, has_users_code, ingredients
+from jaxde._base.module import evolve
+from jaxde.optimizer.compiled import transition
+from jaxde.optimizer.engine import Engine
+from jaxde.problem.call import Call, SettledCall
+from jaxde.problem.program import Program
+from jaxde.state import State
+
+_KEY = np.zeros(2, np.uint32)
+
+
+def read(engine: Engine) -> Engine:
+    """An engine whose structure differs from an earlier one's whenever it must be compiled again."""
+    if engine.revision is not None:
+        return engine
+    structure = jax.tree.map(lambda _: None, engine.algorithm) if has_users_code(engine.algorithm) else None
+    revision = "" if structure is None else digest(ingredients(structure, "algorithm", bytecode_digest))
+    shaping = evolve(engine.outline(), revision=revision, stop=None)
+    with in_precision(engine.problem.dtype):
+        problem = engine.problem.current(lambda: {len(rows) for rows in jax.eval_shape(lambda: _batches(shaping))})
+        stop = engine.stop
+        if type(stop) is not SettledCall and stop is not None:
+            stop = Program.of(Call.__call__, stop, [(state,) for state in jax.eval_shape(lambda: _states(shaping))])
+    return evolve(engine, problem=problem, stop=stop, revision=revision)
+
+
+def _at_each_stage(engine: Engine) -> list[State]:
+    blank = engine.blank(_KEY)  # type: ignore[arg-type]
+    return [blank, *(engine.cut(blank, stage, _KEY) for stage in engine.stages())]  # type: ignore[arg-type]
+
+
+_states = transition(_at_each_stage)
+
+
+@transition
+def _batches(engine: Engine) -> list[Array]:
+    states = {len(state.members): state for state in _at_each_stage(engine)}
+    proposals = [engine.propose(state, _KEY).points for state in states.values()]  # type: ignore[arg-type]
+    return [states[engine.algorithm.first_size].members.x, *proposals]

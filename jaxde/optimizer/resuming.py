@@ -1,0 +1,78 @@
+"""Going on from a state, perhaps with a larger budget."""
+
+from __future__ import annotations
+
+import ast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxde._base import checks
+from jaxde._base.arithmetic import round_to_int
+from jaxde._base.module import choose, evolve, first_difference
+from jaxde.operators.points import Points
+from jaxde.optimizer.compiled import transition
+from jaxde.optimizer.engine import Engine
+from jaxde.state import State
+
+
+def resumed(engine: Engine, state: State) -> State:
+    """See `Optimizer.resume`."""
+    saved, now = dict(state.origin), dict(engine.origin())
+    may_differ = {"history_at", "budget"} if int(saved["budget"]) <= engine.budget else {"history_at"}
+    if difference := first_difference(saved, now | {name: saved[name] for name in may_differ}):
+        raise ValueError(f"state comes from a different run ({difference}); pass the same arguments as then")
+    if not checks.is_traced((state.numbers, engine.problem.bounds)):
+        _check_box(engine, state)
+        missed = [count for count in engine.history_at if count < np.max(state.nfev) and count not in _counts(state)]
+        if missed:
+            raise ValueError(f"history_at holds {missed[0]}, which the state passed without recording; leave it out")
+    state = evolve(state, layout=engine.problem.layout)
+    return evolve(_resumed(engine.outline(), evolve(state, aux=None)), aux=state.aux)
+
+
+def _counts(state: State) -> tuple[int, ...]:
+    return ast.literal_eval(dict(state.origin)["history_at"])
+
+
+def _check_box(engine: Engine, state: State) -> None:
+    problem = engine.problem
+    (lower, upper), (low, high) = problem.bounds, np.asarray(state.numbers)[: 2 * problem.dim].reshape(2, -1)
+    outside = np.flatnonzero((low < lower) | (high > upper))
+    if len(outside):
+        j = outside[0]
+        raise ValueError(
+            f"state comes from a run in which {problem.layout.name_of(j)} lay between {low[j]!s} and {high[j]!s}, "
+            f"and now it must lie between {lower[j]!s} and {upper[j]!s}; pass the same bounds, or start again with x0="
+        )
+
+
+@transition
+def _resumed(engine: Engine, state: State) -> State:
+    recorded = dict(zip(_counts(state), state.history, strict=True))
+    so_far = jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan)
+    history = [recorded.get(count, jnp.where(count >= state.nfev, so_far, jnp.nan)) for count in engine.history_at]
+    if state.members.present is not None and int(dict(state.origin)["budget"]) < engine.budget:
+        state = _regrown(engine, state)
+    state = state.replace(
+        history=jnp.array(history, engine.problem.dtype),
+        numbers=engine.numbers(),
+        origin=engine.origin(),
+        proposal=None,
+    )
+    return state.replace(status=engine.status(state))
+
+
+def _regrown(engine: Engine, state: State) -> State:
+    """The rows that pad a shrunken population are its former members, so they can come back as they are."""
+    everyone, key = state.members.replace(present=None), jnp.zeros(2, jnp.uint32)
+    gen = engine.generation(everyone, key, "init", state.nit, state.nfev).replace(is_sorted=False)
+    size = jnp.minimum(round_to_int(engine.algorithm.planned_size(gen.progress, gen.dim)), gen.rows)
+
+    def cut(node: object) -> object:
+        is_population = isinstance(node, Points) and node.present is not None and node.present.shape == (gen.rows,)
+        return node.first(jnp.minimum(size, node.size)) if is_population else node  # type: ignore[attr-defined]
+
+    members, memory = jax.tree.map(cut, engine.algorithm.init(gen), is_leaf=lambda node: isinstance(node, Points))
+    return choose(size > state.members.size, state.replace(members=members, memory=memory), state)

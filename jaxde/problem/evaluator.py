@@ -1,0 +1,107 @@
+"""The one interface through which the search gets values, and its implementation for values that are told."""
+
+from __future__ import annotations
+
+import abc
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde._base.compiling import in_precision
+from jaxde._base.module import Module, evolve, static
+from jaxde._base.types import AnyArray
+from jaxde.layout import Layout, namespace
+from jaxde.problem.functions import ARGUMENTS, Functions
+from jaxde.problem.precision import narrowed
+from jaxde.problem.scores import Outputs, Scores, total_violation
+
+
+class Halted(Exception):
+    """Evaluation ended early, by Ctrl-C or a `StopIteration`, which is the cause. `scores` has the finished rows."""
+
+    def __init__(self, scores: Scores | None):
+        super().__init__()
+        self.scores = scores
+
+
+class Evaluator(Module, abc.ABC):
+    """Turns flat rows into `Scores`. The fields are those of `Problem`."""
+
+    traceable: ClassVar[bool] = False
+    """Whether compiled code can call `scores`. Otherwise a run takes turns with it from Python."""
+    evaluates: ClassVar[bool] = True
+    """Whether `scores` can be called at all."""
+
+    functions: Functions
+    equality_tolerance: ArrayLike
+    layout: Layout = static()
+    dtype: np.dtype = static()
+    constrained: bool = static()
+    batched: bool = static()
+    noisy: bool = static()
+    chunk_size: int | None = static()
+
+    def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
+        """An evaluator of the functions as they are now, for batches with any of these numbers of rows."""
+        return self
+
+    @abc.abstractmethod
+    def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
+        """What the functions give, with a row per point. Noise is drawn from the key and the generation."""
+
+    def limits(self, rows: AnyArray, count: Any) -> Outputs:
+        """The `outputs` of the constraints' own functions, for the first `count` rows at least."""
+        functions = self.functions.replace(objective=None, joint=())
+        alone = evolve(self, functions=functions, noisy=False).current(lambda: [len(rows)])
+        return alone.outputs(rows) if functions.calls else Outputs()
+
+    def scores(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Scores:
+        """The values, violations and aux of the rows."""
+        return self._scored(self.outputs(rows, key, generation))
+
+    def told_scores(self, told: Outputs, rows: AnyArray, count: Any) -> Scores:
+        """The scores of the leading rows, from what the user tells of them and from the constraints' functions."""
+        for name, argument in ARGUMENTS.items():
+            if (getattr(told, name) is not None) != (name in self.functions.joint):
+                raise ValueError(
+                    f"pass {argument.removeprefix('has_')}= to tell if, and only if, the problem was made with "
+                    f"{argument}=True"
+                )
+        given = len(told.values)
+        own = self.limits(rows, count)
+        with in_precision(self.dtype):
+            own = jax.tree.map(lambda part: _resized(part, given), own)
+        return self._scored(
+            Outputs(*(ours if theirs is None else theirs for ours, theirs in zip(own, told, strict=True)))
+        )
+
+    def _scored(self, outputs: Outputs) -> Scores:
+        values, violations = narrowed(outputs.values, self.dtype), None
+        if self.constrained:
+            limits = outputs.inequalities, outputs.equalities, self.equality_tolerance
+            with np.errstate(over="ignore"):
+                violations = total_violation(*limits, len(values), namespace(values, limits)).astype(self.dtype)
+        return Scores(values, violations, outputs.aux)
+
+
+def _resized(array: AnyArray, rows: int) -> AnyArray:
+    xp = namespace(array)
+    return xp.pad(xp.asarray(array)[:rows], [(0, max(0, rows - len(array)))] + [(0, 0)] * (array.ndim - 1))
+
+
+class Told(Evaluator):
+    """The values come through `Optimizer.tell`. `limiter` evaluates any functions that the constraints have."""
+
+    evaluates: ClassVar[bool] = False
+
+    limiter: Evaluator
+
+    def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
+        raise TypeError("this problem has no objective (fun=None); use ask and tell")
+
+    def limits(self, rows: AnyArray, count: Any) -> Outputs:
+        return self.limiter.limits(rows, count)

@@ -1,0 +1,56 @@
+"""A problem's functions, called together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from jaxde._base.module import Module, static
+from jaxde._base.types import PyTree
+from jaxde.problem.call import Call, SettledCall
+from jaxde.problem.scores import Outputs
+
+ARGUMENTS = {"inequalities": "constraints", "equalities": "equalities", "aux": "has_aux"}
+"""The argument of `Problem` that declares each of the `Outputs`."""
+
+
+class Functions(Module):
+    """`joint` names the `Outputs` that come with the objective's value, and so have no function of their own."""
+
+    objective: Call | None
+    inequalities: Call | None
+    equalities: Call | None
+    joint: tuple[str, ...] = static()
+
+    @property
+    def calls(self) -> list[Call]:
+        return [call for call in (self.objective, self.inequalities, self.equalities) if call is not None]
+
+    @property
+    def are_settled(self) -> bool:
+        return all(isinstance(call, SettledCall) for call in self.calls)
+
+    def __call__(self, solution: Callable[[], PyTree], *key: Any) -> Outputs:
+        """Each function gets a `solution()` of its own, which it may write to."""
+        found = {} if self.objective is None else self._unpacked(self.objective(solution(), *key))
+        for name, call in (("inequalities", self.inequalities), ("equalities", self.equalities)):
+            if call is not None:
+                found[name] = call(solution())
+        for name, value in found.items():
+            if value is None and name in ("inequalities", "equalities"):
+                raise TypeError(f"the values of {ARGUMENTS[name]} are None; is a return statement missing?")
+        return Outputs(**found)
+
+    def _unpacked(self, returned: Any) -> dict[str, Any]:
+        if not self.joint:
+            return {"values": returned}
+        if isinstance(returned, tuple) and "aux" in self.joint and len(returned) == 2 and type(returned[0]) is tuple:
+            returned = (*returned[0], returned[1])  # ((value, g), aux), as JAX would have it
+        if not isinstance(returned, tuple) or len(returned) != 1 + len(self.joint):
+            options = " and ".join(f"{ARGUMENTS[name]}=True" for name in self.joint)
+            size = f" of length {len(returned)}" if isinstance(returned, tuple) else ""
+            raise TypeError(
+                f"with {options}, fun must return the tuple ({', '.join(('value', *self.joint))}); "
+                f"it gave a {type(returned).__name__}{size}"
+            )
+        return dict(zip(("values", *self.joint), returned, strict=True))

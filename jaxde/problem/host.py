@@ -1,0 +1,112 @@
+"""Evaluating ordinary Python functions, one call at a time and on counted points only."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde._base.checks import is_traced
+from jaxde._base.module import static
+from jaxde._base.opaque import Opaque
+from jaxde._base.types import AnyArray, PyTree
+from jaxde.layout import Layout
+from jaxde.problem.evaluator import Evaluator, Halted
+from jaxde.problem.functions import Functions
+from jaxde.problem.scores import Outputs, Scores, objective_values
+
+
+class _Stop(Exception):
+    """Stands for a `StopIteration`, which a `map` would take for the end of its points."""
+
+
+def _called(functions: Functions, layout: Layout, rows: np.ndarray) -> Outputs:
+    """The functions at one row, or at a batch of them. It may run in another process."""
+    try:
+        values, inequalities, equalities, aux = functions(lambda: layout.unflatten(rows.copy()))
+    except StopIteration as stop:
+        raise _Stop(*stop.args) from None
+    except (TypeError, IndexError) as error:
+        if layout.integers and any(word in str(error) for word in ("integer", "indices", "index")):
+            error.add_note("Integer coordinates arrive as whole floats; to index or count with one, write int(x[0]).")
+        raise
+    if functions.objective is not None and not (isinstance(values, float) and rows.ndim == 1):
+        values = objective_values(values, rows.shape[:-1], np).astype(float)
+    if inequalities is None and equalities is None and aux is None:
+        return Outputs(values)
+    # Copies, since a simulator may fill the same array at every call.
+    kept = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, aux)
+    return Outputs(values, jax.tree.map(np.array, inequalities), jax.tree.map(np.array, equalities), kept)
+
+
+class Host(Evaluator):
+    """The functions get NumPy arrays, through `map` if there is one."""
+
+    map: Opaque | None = static()
+
+    def limits(self, rows: AnyArray, count: Any) -> Outputs:
+        _refuse_traced((rows, count))
+        return super().limits(np.asarray(rows)[: int(count)], count) if count else Outputs()
+
+    def told_scores(self, told: Outputs, rows: AnyArray, count: Any) -> Scores:
+        aux = None if told.aux is None else np.fromiter((_row_of(told.aux, j) for j in range(len(told.values))), object)
+        return super().told_scores(told._replace(aux=aux), rows, count)
+
+    def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
+        _refuse_traced(rows)
+        finished: list[Outputs] = []
+        try:
+            for outputs in self._each(np.asarray(rows)):
+                finished.append(outputs)
+        except (KeyboardInterrupt, _Stop) as halt:
+            cause = halt if isinstance(halt, KeyboardInterrupt) else StopIteration(*halt.args)
+            raise Halted(self._scored(self._joined(finished)) if finished else None) from cause
+        joined = self._joined(finished)
+        if joined.values is not None and len(joined.values) != len(rows):
+            raise ValueError(f"map gave {len(joined.values)} results for {len(rows)} points; it must give one each")
+        return joined
+
+    def _each(self, rows: np.ndarray) -> Iterator[Outputs]:
+        call, step = functools.partial(_called, self.functions, self.layout), self.chunk_size or len(rows)
+        if self.batched:
+            return map(call, np.split(rows, range(step, len(rows), step)))
+        return (self.map.value if self.map else map)(call, list(rows))  # type: ignore[operator]
+
+    def _joined(self, parts: list[Outputs]) -> Outputs:
+        join = np.concatenate if self.batched else np.array
+
+        def joined(trees: tuple[PyTree, ...], name: str) -> PyTree:
+            try:
+                return None if trees[0] is None else jax.tree.map(lambda *leaves: join(leaves), *trees)
+            except ValueError as error:
+                raise ValueError(f"{name} must give the same number of values at every point") from error
+
+        values, inequalities, equalities, auxes = zip(*parts, strict=True)
+        return Outputs(
+            None if values[0] is None else join(values),
+            joined(inequalities, "constraints"),
+            joined(equalities, "equalities"),
+            self._objects(auxes, values) if "aux" in self.functions.joint else None,
+        )
+
+    def _objects(self, auxes: tuple, values: tuple) -> np.ndarray:
+        """Each point's aux."""
+        if self.batched:
+            rows = ((aux, j) for aux, batch in zip(auxes, values, strict=True) for j in range(len(batch)))
+            auxes = tuple(_row_of(aux, j) for aux, j in rows)
+        return np.fromiter(auxes, object, len(auxes))
+
+
+def _row_of(aux: PyTree, row: int) -> PyTree:
+    """From a batch's aux: a list with an entry per point, or dicts and tuples of such lists or of arrays."""
+    return jax.tree.map(lambda column: column[row], aux, is_leaf=lambda node: isinstance(node, list))
+
+
+def _refuse_traced(tree: PyTree) -> None:
+    if is_traced(tree):
+        raise TypeError("a problem with host=True cannot be evaluated under jit, vmap or scan; call it plainly")

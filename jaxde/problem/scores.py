@@ -1,0 +1,63 @@
+"""What a problem's functions return, and what the search makes of it."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde._base.types import PyTree
+
+
+class Outputs(NamedTuple):
+    """What the functions gave, for one point or with a row per point. What a problem does not have is None."""
+
+    values: Any = None
+    inequalities: PyTree = None
+    equalities: PyTree = None
+    aux: PyTree = None
+
+
+class Scores(NamedTuple):
+    """A row per point. `aux` is a pytree of arrays, or from the host an array of Python objects."""
+
+    values: Array
+    violations: Array | None = None
+    aux: PyTree = None
+
+
+def objective_values(returned: Any, shape: tuple[int, ...], xp: Any = jnp, name: str = "fun") -> Any:
+    """What an objective returned, as real numbers of the given shape, or else an error that says what it was."""
+    wanted = f"one value per point, in shape {shape}" if shape else "a scalar"
+    if returned is None or isinstance(returned, tuple | dict | str):
+        size = f" of length {len(returned)}" if isinstance(returned, tuple) else ""
+        hint = "; to return more beside it, see has_aux= and constraints=True" if size and name == "fun" else ""
+        raise TypeError(f"{name} gave a {type(returned).__name__}{size}; it must give {wanted}{hint}")
+    if np.ma.isMaskedArray(returned):  # it would otherwise show what lies under the mask
+        returned = np.ma.filled(returned.astype(float), np.nan)
+    values = xp.asarray(returned)
+    if values.shape not in (shape, (*shape, 1)):
+        raise ValueError(f"{name} gave shape {values.shape}; it must give {wanted}")
+    if values.dtype.kind in "cOSU":
+        raise TypeError(f"{name} gave values of type {values.dtype}; they must be real")
+    return values.reshape(shape)
+
+
+def total_violation(inequalities: PyTree, equalities: PyTree, tolerance: Any, rows: int, xp: Any = jnp) -> Any:
+    """Per row, the sum of max(0, g) and of max(0, |h| − tolerance). NaN counts as an infinite violation."""
+
+    def columns(tree: PyTree, name: str) -> list[Any]:
+        arrays = [xp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+        for array in arrays:
+            if array.shape[:1] != (rows,):
+                raise ValueError(f"{name} gave shape {array.shape}; it must have {rows} rows, one for each point")
+            if array.dtype == bool:
+                raise TypeError(f"{name} gave booleans; return numbers that say how far a constraint is from holding")
+        return [array.reshape(rows, -1).astype(float) for array in arrays if array.size]
+
+    excesses = columns(inequalities, "constraints") + [xp.abs(h) - tolerance for h in columns(equalities, "equalities")]
+    total = sum((xp.maximum(excess, 0).sum(axis=1) for excess in excesses), xp.zeros(rows))
+    return xp.where(xp.isnan(total), np.inf, total)

@@ -1,0 +1,85 @@
+"""Evaluating functions that JAX can trace, inside the compiled search."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxde._base.compiling import bounded_jit, in_precision
+from jaxde._base.module import evolve
+from jaxde._base.types import AnyArray
+from jaxde.operators.random import Rng
+from jaxde.problem.evaluator import Evaluator
+from jaxde.problem.functions import Functions
+from jaxde.problem.program import Program
+from jaxde.problem.scores import Outputs, objective_values
+
+
+class Traced(Evaluator):
+    """Once `current` has read the functions, `program` stands in for them."""
+
+    traceable: ClassVar[bool] = True
+
+    program: Program | None = None
+
+    def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
+        if self.program is not None or self.functions.are_settled:
+            return self
+        shapes = {(self._chunk_rows(count),) for count in row_counts()} if self.batched else {()}
+        words = [jax.ShapeDtypeStruct((2,), np.uint32)] if self.noisy else []
+        examples = [(jax.ShapeDtypeStruct((*shape, self.layout.dim), self.dtype), *words) for shape in shapes]
+        with in_precision(self.dtype):
+            program = Program.of(Traced._called, self, examples)
+        spent = Functions(objective=None, inequalities=None, equalities=None, joint=self.functions.joint)
+        return evolve(self, functions=spent, program=program)
+
+    def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
+        with in_precision(self.dtype):
+            # Inside the compiled search another jit would only add work.
+            compute = Traced._outputs if isinstance(rows, jax.core.Tracer) else _compiled_outputs
+            return compute(self, rows, key, generation)
+
+    def _chunk_rows(self, count: int) -> int:
+        """The rows of each of the fewest equal chunks that hold `count`."""
+        return math.ceil(count / math.ceil(count / (self.chunk_size or count)))
+
+    def _called(self, rows: Array, *words: Array) -> Outputs:
+        """The functions at one row, or if `batched` at several."""
+        keys = (jax.random.wrap_key_data(each, impl="threefry2x32") for each in words)
+        found = self.functions(lambda: self.layout.unflatten(rows), *keys)
+        if self.functions.objective is not None:
+            found = found._replace(values=objective_values(found.values, rows.shape[:-1]))
+        for path, leaf in jax.tree.leaves_with_path(found.aux):
+            if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
+                raise TypeError(f"aux{jax.tree_util.keystr(path)} is {leaf!r}; it must be an array, unless host=True")
+            if jnp.shape(leaf)[: rows.ndim - 1] != rows.shape[:-1]:
+                raise ValueError(f"aux has shape {jnp.shape(leaf)}; with batched=True it must have a row per point")
+        return found
+
+    def _outputs(self, rows: Any, key: Array | None, generation: ArrayLike) -> Outputs:
+        call = self._called if self.program is None else self.program
+        count, size = len(rows), self._chunk_rows(len(rows))
+        chunks = math.ceil(count / size)
+        batches = [rows]
+        if self.noisy and key is not None:
+            batches.append(Rng(key, generation, "noise").bits((chunks if self.batched else count, 2)))
+        if chunks == 1:
+            return call(rows, *(words[0] for words in batches[1:])) if self.batched else jax.vmap(call)(*batches)
+
+        def in_chunks(batch: Array) -> Array:
+            filled = jnp.pad(batch, ((0, chunks * size - count), (0, 0)), mode="edge")
+            return filled.reshape(chunks, size, -1)
+
+        batches = [in_chunks(rows), *(words if self.batched else in_chunks(words) for words in batches[1:])]
+        found = lax.map(lambda chunk: (call if self.batched else jax.vmap(call))(*chunk), batches)
+        return jax.tree.map(lambda part: part.reshape(chunks * size, *part.shape[2:])[:count], found)
+
+
+_compiled_outputs = bounded_jit(Traced._outputs)

@@ -1,0 +1,64 @@
+"""Study folders of format 1: what they recorded, and which of their runs may be wrong."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde._base.module import settings
+from jaxde.problem import Problem
+
+# Whatever draws F around a mean that differs by row took the arctan of an array.
+_WITH_ARCTAN = {"SuccessHistory", "AveragedHistory", "Bimodal", "RDEx", "ARRDE"}
+_MISCOMPILED = "jaxde 0.1.0 compiled arctan wrongly under JAX before 0.12 on processors with AVX-512"
+
+
+def upgraded(manifest: dict[str, Any], started: Collection[str]) -> dict[str, Any]:
+    """The manifest in format 2. `started` are the labels that have finished cells.
+
+    An entry keeps its old form, with no "programs", until a command brings the code that it stands for.
+    """
+    fixed = manifest["settings"]
+    own = {name: fixed.pop(name) for name in list(fixed) if name.startswith("problem at ")}
+    manifest["problems"] = {name.removeprefix("problem at "): {"fingerprint": text} for name, text in own.items()}
+    is_exposed = any(map(_could_miscompile, manifest["environments"]))
+    for label in started:
+        entry = manifest["algorithms"][label]
+        if doubt := _doubt(entry["settings"], is_exposed, bool(own)):
+            entry["doubt"] = doubt
+    return manifest | {"format_version": 2}
+
+
+def _could_miscompile(environment: dict[str, str]) -> bool:
+    is_old = [int(part) for part in environment["jax"].split(".")[:2]] < [0, 12]
+    device = environment["device"].lower()
+    return is_old and "cpu" in device and any(name in device for name in ("x86", "amd64"))
+
+
+def _doubt(saved: dict[str, Any], is_exposed: bool, has_own_problem: bool) -> str | None:
+    kinds = {value for name, value in saved.items() if name.endswith("type")}
+    if saved["type"] in ("LSRTDE", "RDEx") and "mutation.type" in saved:
+        return "jaxde 0.1.0 crossed a mutation part's mutants with the wrong members in L-SRTDE and RDEx"
+    if saved["type"] == "Opposition" and kinds & {"SelfAdaptive", "Bimodal", "Neighbourhood"}:
+        return "jaxde 0.1.0 did not move the members' own parameters with them in ODE"
+    has_own_code = "FunctionMutation" in kinds or any("(source " in str(value) for value in saved.values())
+    return _MISCOMPILED if is_exposed and (kinds & _WITH_ARCTAN or has_own_code or has_own_problem) else None
+
+
+def fingerprint(problem: Problem) -> str:
+    """What format 1 recorded of a user's problem: its functions' own source, and its numbers."""
+    evaluator, calls = problem.evaluator, problem.evaluator.functions.calls
+    leaves = (
+        problem.box,
+        problem.bounds,
+        calls,
+        evaluator.equality_tolerance,
+        problem.bias,
+        getattr(problem, "optimum", None),
+    )
+    numbers = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(leaves))
+    return f"{settings([call.function for call in calls])['']}, numbers {hashlib.sha256(numbers).hexdigest()[:8]}"

@@ -1,0 +1,73 @@
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import pytest
+
+from jaxde import batch, benchmarks, cli
+from jaxde.benchmarks import kernels
+from jaxde.study import check
+
+
+@pytest.fixture
+def fresh_programs():
+    def forget():
+        batch._program.cache_clear()
+        jax.clear_caches()
+
+    forget()
+    yield
+    forget()
+
+
+@pytest.mark.parametrize(
+    "suite",
+    [pytest.param(name, marks=[pytest.mark.exhaustive] * (name != "cec2013")) for name in benchmarks.suite_names()],
+)
+def test_every_function_gives_its_reference_values_in_a_studys_program(suite):
+    assert check.wrong_functions(suite) == []
+
+
+def test_a_wrong_function_is_found(monkeypatch, fresh_programs):
+    monkeypatch.setattr(kernels, "total", lambda terms, weights=None: 1.000001 * terms.sum(axis=-1))
+    assert check.wrong_functions("mondal", [1]) == [1]
+
+
+def test_a_wrong_arctan_is_found(monkeypatch, fresh_programs):
+    assert check.wrong_algorithms(["CoBiDE"]) == check.wrong_elementary_functions() == []
+    batch._program.cache_clear()
+    monkeypatch.setattr(jnp, "arctan", lambda x: 0 * x)
+    assert check.wrong_algorithms(["CoBiDE"]) == ["CoBiDE"]
+    assert set(check.wrong_elementary_functions()) == {"arctan"}
+
+
+def test_a_mismatch_fails_the_command(monkeypatch, capsys):
+    monkeypatch.setattr(check, "wrong_algorithms", lambda: ["jSO"])
+    monkeypatch.setattr(check, "wrong_functions", lambda suite: [])
+    assert cli.main(["check"]) == 1
+    assert {"WRONG:", "jSO", "FAILED:", jax.__version__ + ",", "Speed:"} <= set(capsys.readouterr().out.split())
+
+
+@pytest.mark.exhaustive
+def test_the_command_passes(capsys):
+    assert cli.main(["check"]) == 0
+    assert "PASSED" in capsys.readouterr().out
+
+
+@pytest.mark.exhaustive
+def test_the_option_that_miscompiles_is_found():
+    program = """
+import jax
+from jaxde.study import check
+jax.config.update("jax_enable_x64", True)
+print(check.wrong_elementary_functions() and check.wrong_algorithms(["L-SHADE"]) + ["arctan"])
+"""
+    flags = {"XLA_FLAGS": "--xla_cpu_prefer_vector_width=512"}
+    found = subprocess.run(
+        [sys.executable, "-c", program], env=os.environ | flags, capture_output=True, text=True, check=True
+    )
+    if found.stdout.strip() == "[]":
+        pytest.skip("this JAX and processor compile arctan rightly with that option")
+    assert found.stdout.strip() == "['L-SHADE', 'arctan']"

@@ -1,0 +1,54 @@
+"""Every route gives the same run, at sizes that fill the processor's vectors and for long enough to adapt."""
+
+import math
+
+import jax
+import numpy as np
+import pytest
+
+import jaxde
+from jaxde.study import Study, run_study
+
+from helpers import names_with_quick
+
+DIM, RUNS = 10, 3
+
+
+@pytest.fixture(autouse=True)
+def release_programs():
+    yield
+    jax.clear_caches()
+
+
+def by_scan(opt, key):
+    return opt.result(jax.lax.scan(lambda state, _: (opt.step(state, key), None), opt.init(key), length=300)[0])
+
+
+def by_ask_and_tell(opt, key):
+    state = opt.init(key)
+    while not state.done:
+        candidates, state = opt.ask(state, key)
+        state = opt.tell(state, opt.problem.evaluate(candidates))
+    return opt.result(state)
+
+
+@pytest.mark.parametrize("name", names_with_quick("SHADE", "jSO", "RDEx"))
+def test_every_route_gives_the_same_run(name, tmp_path):
+    size = jaxde.algorithm(name).sized(DIM, 10_000 * DIM).first_size
+    study = Study([f"{name}:pop_size={size}"], "cec2017", functions=4, dim=DIM, runs=RUNS, budget=25 * size)
+    [cell] = study.cells()
+    opt, keys = cell.optimizer(), cell.keys()
+    assert opt.engine.padding == math.inf
+    staged = jaxde.Optimizer(opt.algorithm, opt.problem, opt.budget, history_at=cell.checkpoints, padding=2)
+
+    expected = np.array([staged.run(key).history for key in keys])
+    curves = {
+        "step under scan": [by_scan(opt, keys[0]).history],
+        "ask and tell": [by_ask_and_tell(opt, key).history for key in keys],
+        "vmap": jax.vmap(opt.run)(keys).history,
+        "run_many": jaxde.run_many(opt, keys).history,
+        "study": run_study(study, tmp_path, progress=False).curves[cell.place][1],
+    }
+    assert (expected[:, -1] < expected[:, 0] / 2).all()
+    for route, found in curves.items():
+        np.testing.assert_allclose(found, expected[: len(found)], rtol=1e-5, err_msg=route)
