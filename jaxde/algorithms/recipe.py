@@ -113,7 +113,7 @@ class Recipe(Algorithm):
     def init(self, gen: Generation) -> tuple[Points, Any]:
         if self.keeps_sorted:
             gen = gen.replace(population=gen.population.sorted().first(gen.rows), is_sorted=True)
-        archive = None if self.archive is None else empty_archive(gen.population, self.archive.capacity(gen.rows))
+        archive = None if self.archive is None else empty_archive(gen.population, int(self.archive.capacity(gen.rows)))
         return gen.population, Memory(self.control.init(gen), self.mutation.init(gen), archive)
 
     def ask(self, gen: Generation, memory: Any) -> tuple[Array, Any]:

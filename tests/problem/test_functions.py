@@ -115,7 +115,7 @@ def test_only_so_many_programs_are_kept():
         for name in range(last + 1):
             double({name: 1.0})
         with compilations() as compiled:
-            assert double({0: 1.0}) == {0: 2.0}
+            assert float(double({0: 1.0})[0]) == 2
         assert (not compiled) == kept
 
 
