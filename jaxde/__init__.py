@@ -14,6 +14,7 @@ from jaxde.algorithms.opposition import ode
 from jaxde.algorithms.quasi_reflection import rede, rejade, rejde, reshade
 from jaxde.algorithms.rdex import rdex
 from jaxde.algorithms.recipe import Archive, Recipe
+from jaxde.algorithms.relay import relay
 from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
@@ -64,6 +65,7 @@ __all__ = [
     "rede",
     "rejade",
     "rejde",
+    "relay",
     "reshade",
     "run_many",
     "sade",

@@ -132,7 +132,7 @@ def _sharded_runs(devices: tuple[Any, ...], engine: Engine, keys: Array) -> Resu
 
 
 def _first_points(devices: Any, engine: Engine, key: Array) -> Array:
-    return engine.blank(key).members.x
+    return engine.blank(key).members.x[: engine.first_count]
 
 
 def _first_scores(devices: Any, problem: Problem, points: Array, key: Array) -> Scores:

@@ -46,6 +46,7 @@ def minimize(
     patience: int | None = None,
     stop: Callable[[State], Any] | None = None,
     history_at: Sequence[int] | np.ndarray = (),
+    gradient: bool = True,
     polish: bool | int = False,
     callback: Callable[[State], Any] | None = None,
     progress: bool = False,
@@ -104,6 +105,7 @@ def minimize(
         stop=stop,
         history_at=searched,
         padding=padding,
+        gradient=gradient,
     ).current()
 
     state = supervised(opt, key, None if state is None else opt.resume(state), callback, progress)

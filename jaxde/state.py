@@ -82,6 +82,8 @@ class State(Module):
     status: Array
     proposal: Proposal | None = None
     aux: PyTree = None
+    njev: Array | None = None  # None unless the algorithm reads gradients
+    limit_count: int = static(default=1)
     # The numeric and the structural settings that made this state, by which `load` knows a mismatch.
     numbers: Array
     origin: tuple[tuple[str, str], ...] = static()
@@ -140,6 +142,7 @@ class Result(Module):
         fun: its objective value.
         violation: its total constraint violation; 0 if it is feasible.
         nfev, nit, history, aux: as in `State`.
+        njev: the gradients computed. Each is also charged to `nfev`, as three evaluations.
         status: a `Status`, as an integer.
         success: whether the run ended in an orderly way, with a finite value at a feasible point.
     """
@@ -149,6 +152,7 @@ class Result(Module):
     violation: Array
     nfev: Array
     nit: Array
+    njev: Any = 0
     status: Array
     success: Array
     history: Array

@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from functools import partial
+import dataclasses
 from typing import Any
 
 from jaxde._base import checks
-from jaxde.algorithms.jso import jso
-from jaxde.algorithms.rdex import rdex
-from jaxde.algorithms.sizes import budget_size
+from jaxde.algorithms.relay import Relay, relay, search_for
 from jaxde.contract import Algorithm
 
 
 def default_algorithm(dim: int, **options: Any) -> Algorithm:
-    """jSO below 20 dimensions and RDEx from there on, with `sizes.budget_size` for the first population.
+    """`relay`, with its DE chosen for the dimension. Options that a relay does not have go to that DE.
 
-    They won the experiment in docs/choosing.md at 10D and at 30D. A later release may choose others.
+    docs/choosing.md has the experiments behind it. A later release may choose another.
     """
-    return partial(jso if checks.whole_number("dim", dim) < 20 else rdex, pop_size=budget_size)(**options)
+    names = {field.name for field in dataclasses.fields(Relay)}  # type: ignore[arg-type]
+    own = {name: options.pop(name) for name in names & set(options)}
+    if options and "search" in own:
+        raise ValueError(f"{next(iter(options))} would go to the DE that search= replaces; give it to that one")
+    return relay(**{"search": search_for(checks.whole_number("dim", dim), **options)} | own)

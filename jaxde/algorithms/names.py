@@ -20,6 +20,7 @@ from jaxde.algorithms.opposition import ode
 from jaxde.algorithms.options import preset
 from jaxde.algorithms.quasi_reflection import rede, rejade, rejde, reshade
 from jaxde.algorithms.rdex import rdex
+from jaxde.algorithms.relay import relay
 from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
@@ -62,6 +63,7 @@ _FACTORIES: dict[str, Factory] = {
     "L-SRTDE": lsrtde,
     "RDEx": rdex,
     "ARRDE": arrde,
+    "Relay": relay,
 }
 _ALIASES: dict[str, Factory] = {
     "LSHADE": lshade,

@@ -110,7 +110,7 @@ class SaDE(Algorithm):
         histogram = memory.histogram.at[each[:, None], bins].add(1, mode="drop")
         leaving = memory.leaving.at[each, (jnp.maximum(generation + 1, period) + memory.queued) % period].set(bins)
         queued = memory.queued + jnp.minimum(count(won, axis=1), 1)
-        learning = generation + 1 >= period
+        learning = jnp.asarray(generation + 1 >= period)
         medians = jnp.where(queued > 0, histogram_median(histogram, CR.dtype), gen.rng.uniform(_STRATEGIES))
         oldest = jnp.where(learning & (queued > 0)[:, None], leaving[:, (generation + 1) % period], _BINS)
         return population, Memory(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxde._base import checks
-from jaxde.benchmarks import cec2005, cec2013, cec2017, cec2022, paper_suites, real_world
+from jaxde.benchmarks import bbob, cec2005, cec2006, cec2013, cec2017, cec2022, paper_suites, real_world
 from jaxde.benchmarks.protocol import Benchmark, Suite
 
 _SUITES = {
@@ -20,6 +21,8 @@ _SUITES = {
         cec2013.SUITE,
         cec2017.SUITE,
         cec2022.SUITE,
+        bbob.suite(),
+        cec2006.SUITE,
         paper_suites.LI_GONG,
         paper_suites.MONDAL,
         real_world.SUITE,
@@ -33,8 +36,13 @@ def suite_names() -> list[str]:
 
 
 def suite(name: str) -> Suite:
-    """A suite's functions and protocol."""
+    """A suite's functions and protocol. "bbob" is that suite's first instance, and "bbob-7" its seventh."""
+    if numbered := re.fullmatch(r"bbob-0*([1-9]\d{0,4})", str(name).strip().lower()):
+        return bbob.suite(int(numbered[1])) if numbered[1] != "1" else _SUITES["bbob"]
     return checks.look_up("suite", name, _SUITES)
+
+
+_suite = suite
 
 
 def get(
@@ -42,16 +50,24 @@ def get(
     function: int | str,
     dim: int | None = None,
     *,
+    instance: int | None = None,
     noise: bool = True,
     dtype: DTypeLike = np.float64,
 ) -> Benchmark:
     """A function of a suite, by number or name, as a `Problem` whose values are errors f − f*.
 
     `dim` defaults to the suite's usual dimension. `noise=False` switches a noisy function's noise off.
+    `instance` chooses one of BBOB's, from 1.
     float32 must be asked for by `dtype`, since it cannot reproduce published results.
     """
-    entry = checks.look_up("suite", suite, _SUITES)
-    number, dim, precision = entry.number(function), entry.checked_dim(dim), np.dtype(dtype)
+    entry = _suite(suite)
+    if instance is not None:
+        if entry.name != "bbob":
+            raise ValueError(f"instance={instance!r} is for the suite bbob, and {entry.name} has none; leave it out")
+        entry = _suite(f"bbob-{checks.whole_number('instance', instance, 1, 99_999)}")
+    number, precision = entry.number(function), np.dtype(dtype)
+    own_dim = entry.own_dims[number] if entry.own_dims else None
+    dim = own_dim if own_dim and dim in (None, 0, own_dim) else entry.checked_dim(dim)
     checks.flags(noise=noise)
     if precision not in (np.float32, np.float64):
         raise ValueError(f"dtype={precision} is not supported; use float64 or float32")

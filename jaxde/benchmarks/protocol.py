@@ -20,15 +20,19 @@ from jaxde.problem.call import SettledCall
 
 
 class Definition(NamedTuple):
-    """One function at one dimension. `error` maps rows, and if `noisy` an `Rng` or None too, to f − f*."""
+    """One function at one dimension. `error` maps rows, and if `noisy` an `Rng` or None too, to f − f*.
 
-    error: Callable[..., Array]
+    If `constrained`, it returns the inequalities and the equalities as well.
+    """
+
+    error: Callable[..., Any]
     lower: Any
     upper: Any
     optimum: Any
     bias: float = 0.0
     noisy: bool = False
     start: tuple[float, float] | None = None
+    constrained: bool = False
 
 
 class Benchmark(Problem):
@@ -49,6 +53,8 @@ class Benchmark(Problem):
             lower,
             upper,
             start=definition.start,
+            constraints=definition.constrained,
+            equalities=definition.constrained,
             batched=True,
             noisy=noisy,
             bias=float(definition.bias),
@@ -72,6 +78,7 @@ class Suite:
         checkpoints: the evaluation counts at which the protocol records errors, given dimension and budget.
         target: the error at which a run stops, if any.
         zero_below: errors below this are reported as 0.
+        own_dims: by function, if each has a dimension of its own. The suite's `dim` is then 0.
     """
 
     name: str
@@ -84,6 +91,7 @@ class Suite:
     checkpoints: Callable[[int, int], list[int]] = fractions_of_budget(1, *range(10, 101, 10))
     target: float | None = None
     zero_below: float | None = None
+    own_dims: Mapping[int, int] | None = None
 
     def number(self, function: int | str) -> int:
         """The number of a function given as 9, "F9" or by its name."""
@@ -99,7 +107,9 @@ class Suite:
 
     def checked_dim(self, dim: int | None) -> int:
         """`dim`, or the usual one for None, provided that the suite has it."""
-        dim = self.dim if dim is None else checks.whole_number("dim", dim, 1)
+        if self.own_dims and dim:
+            raise ValueError(f"each function of {self.name} has a dimension of its own; leave dim out")
+        dim = self.dim if dim is None or self.own_dims else checks.whole_number("dim", dim, 1)
         if dim not in self.dims:
             raise ValueError(f"{self.name} is not defined for dim={dim}; choose from {as_ranges(self.dims)}")
         return dim

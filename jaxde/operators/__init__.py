@@ -13,7 +13,9 @@ from jaxde.operators.adaptation import (
 )
 from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.box import Box, latin_hypercube, uniform
+from jaxde.operators.constraints import EpsilonLevel, newton_steps
 from jaxde.operators.control import Bimodal, Constant, Control, Parameters, PerDimensionF, SelfAdaptive
+from jaxde.operators.covariance import CovarianceAdaptation
 from jaxde.operators.crossover import binomial, binomial_mask, exponential, no_crossover
 from jaxde.operators.donors import (
     ExponentialRanks,
@@ -35,6 +37,7 @@ from jaxde.operators.mutation import (
     toward,
 )
 from jaxde.operators.points import Points
+from jaxde.operators.quasi_newton import QuasiNewton
 from jaxde.operators.random import Rng
 from jaxde.operators.ranked_mutation import (
     CurrentToPBest,
@@ -60,11 +63,13 @@ __all__ = [
     "Box",
     "Constant",
     "Control",
+    "CovarianceAdaptation",
     "CurrentToBest",
     "CurrentToPBest",
     "CurrentToRand",
     "DifferenceReuse",
     "Eigenvector",
+    "EpsilonLevel",
     "ExponentialRanks",
     "Generation",
     "History",
@@ -78,6 +83,7 @@ __all__ = [
     "Parameters",
     "PerDimensionF",
     "Points",
+    "QuasiNewton",
     "QuasiReflection",
     "Rand",
     "RandToBest",
@@ -103,6 +109,7 @@ __all__ = [
     "latin_hypercube",
     "lehmer_mean",
     "midpoint",
+    "newton_steps",
     "no_crossover",
     "no_repair",
     "ordered_step",

@@ -19,6 +19,11 @@ class Box(NamedTuple):
     start_lower: Array
     start_upper: Array
 
+    @property
+    def widths(self) -> Array:
+        """Of the start range."""
+        return self.start_upper - self.start_lower
+
     def against(self, points: Array) -> Box:
         """The box with the leading axes of `points`, so that the two broadcast under JAX's strict ranks too."""
         return Box(*(jnp.expand_dims(end, range(jnp.ndim(points) - jnp.ndim(end))) for end in self))

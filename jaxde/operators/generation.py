@@ -8,16 +8,21 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike
 
 from jaxde._base.arithmetic import round_to_int
+from jaxde._base.types import Count
 from jaxde.operators.box import Box
 from jaxde.operators.donors import distinct_indices, free_indices
 from jaxde.operators.points import Points, inverse, take
 from jaxde.operators.random import Rng
 from jaxde.operators.selection import sort_places
+
+GRADIENT_COST = 3
+"""The evaluations that a gradient is charged to the budget, those of the constraints included."""
 
 
 def _once_per_trace(compute: Callable[[Generation], Any]) -> Any:
@@ -44,14 +49,18 @@ class Generation:
     rng: Rng
     population: Points
     box: Box
-    nit: Any = 0
-    nfev: Any = 0
-    budget: int = 1
-    bias: Any = 0.0
+    nit: Count = 0
+    nfev: Count = 0
+    budget: Any = 1  # an int, except for an algorithm that runs inside another
+    bias: ArrayLike = 0.0
     restrained: bool = True
     is_sorted: bool = False
     archive: Points | None = None
     final_size: int | None = None
+    integers: np.ndarray | None = None
+    is_noisy: bool = False
+    has_gradients: bool = False
+    slopes: Array | None = None  # in `tell`: the first trial's gradient, and those of its `limits`, if it was asked for
     _derived: dict[str, tuple] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __getitem__(self, index: Array) -> Array:
@@ -77,9 +86,14 @@ class Generation:
         return self.x.shape[1]
 
     @_once_per_trace
-    def size(self) -> Any:
+    def size(self) -> Count:
         """The number of members, NP. They fill the first rows."""
         return self.population.size
+
+    @property
+    def continuous(self) -> np.ndarray:
+        """True for the coordinates that are not integers."""
+        return np.ones(self.dim, bool) if self.integers is None or not self.integers.size else ~self.integers
 
     @property
     def index(self) -> Array:
@@ -91,9 +105,9 @@ class Generation:
         """The fraction of the budget that is spent."""
         return self.progress_after(0)
 
-    def progress_after(self, evaluations: Any) -> Array:
+    def progress_after(self, evaluations: Count) -> Array:
         """The fraction of the budget that is spent once these further evaluations are."""
-        return jnp.asarray(self.nfev + evaluations, self.x.dtype) / self.budget
+        return jnp.asarray(self.nfev + evaluations, self.x.dtype) / jnp.asarray(self.budget, self.x.dtype)
 
     @_once_per_trace
     def order(self) -> Array:

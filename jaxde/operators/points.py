@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxde._base.arithmetic import count
 from jaxde._base.module import Module
+from jaxde._base.types import Count
 
 # Up to here, counting the smaller keys of every row is quicker than a sort; beyond, it is quadratic.
 _MOST_ROWS_TO_COUNT = 256
@@ -64,12 +65,14 @@ class Points(Module):
 
     Feasible points rank by `fitness`, then infeasible ones by `violation`, then those whose value is NaN,
     then padding. `violation` is None without constraints, and `present` is None without padding.
+    `limits`, for an algorithm that `reads_limits`, has a column g ≤ 0 per inequality and two per equality.
     """
 
     x: Array
     fitness: Array
     violation: Array | None = None
     present: Array | None = None
+    limits: Array | None = None
 
     def __len__(self) -> int:
         return self.fitness.shape[0]
@@ -85,11 +88,16 @@ class Points(Module):
         return jnp.ones(self.fitness.shape, bool) if self.present is None else self.present
 
     @property
-    def size(self) -> Any:
+    def size(self) -> Count:
         """How many rows are not padding; a Python int if none can be."""
         return len(self) if self.present is None else count(self.present)
 
-    def first(self, size: Any) -> Points:
+    @property
+    def limit_count(self) -> int:
+        """The columns of `limits`."""
+        return 0 if self.limits is None else self.limits.shape[-1]
+
+    def first(self, size: Count) -> Points:
         """The same rows, of which only the first `size` are present."""
         return self.replace(present=jnp.arange(len(self), dtype=jnp.int32) < size)
 

@@ -7,6 +7,7 @@ stream, the number of earlier draws and i: padding an array with rows leaves its
 
 from __future__ import annotations
 
+import copy
 import hashlib
 import math
 from collections.abc import Callable
@@ -66,6 +67,12 @@ class Rng:
         self._stream = stream
         self._draws = 0
         self.dtype = jax.dtypes.canonicalize_dtype(dtype)
+
+    def fork(self, stream: str) -> Rng:
+        """Another sequence, which does not depend on how many draws this one has made."""
+        twin = copy.copy(self)
+        twin._stream, twin._draws = f"{self._stream}/{stream}", 0
+        return twin
 
     def bits(self, shape: Shape = ()) -> Array:
         """Uniform 32-bit words."""

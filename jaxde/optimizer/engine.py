@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +13,9 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.module import Module, choose, evolve, settings, static
-from jaxde._base.types import AnyArray, Count
+from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.contract import Algorithm
-from jaxde.operators.box import SAMPLINGS
+from jaxde.layout import namespace
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import Points, take
 from jaxde.operators.random import Rng, key_words
@@ -20,10 +23,12 @@ from jaxde.operators.repair import REPAIRS, no_repair
 from jaxde.optimizer.history import updated_history
 from jaxde.optimizer.stages import Stage, plan_stages
 from jaxde.problem import Problem
-from jaxde.problem.call import Call
+from jaxde.problem.call import Call, SettledCall
 from jaxde.problem.program import Program
 from jaxde.problem.scores import Scores
 from jaxde.state import Proposal, Result, State, Status
+
+_NO_KEY: Any = np.zeros(2, np.uint32)
 
 
 def scores_of(problem: Problem, points: Array, key: Array, generation: Count) -> Scores:
@@ -48,6 +53,8 @@ class Engine(Module):
     budget: int = static()
     padding: float = static()
     revision: str | None = static(default=None)
+    wants_gradients: bool = static(default=False)
+    gradients: Program | None = None
 
     def outline(self) -> Engine:
         """Without the problem's functions: enough to propose and accept, and the same for every objective."""
@@ -89,7 +96,21 @@ class Engine(Module):
             bias=self.problem.bias,
             restrained=self.algorithm.restrained,
             is_sorted=self.algorithm.keeps_sorted,
+            integers=self.problem.layout.integer_mask,
+            is_noisy=self.problem.noisy,
+            has_gradients=self.gradients is not None,
         )
+
+    @property
+    def first_count(self) -> int:
+        """How many members of the first population are evaluated."""
+        return max(self.algorithm.first_count(self.problem.dim), 0 if self.x0 is None else len(self.x0))
+
+    def _points(self, x: Array, scores: Scores, limit_count: int) -> Points:
+        limits = scores.limits if self.algorithm.reads_limits else None
+        if limits is not None and limits.shape[1] != limit_count:  # a state from before the constraints were known
+            limits = scores.violations[:, None]  # type: ignore[index]
+        return Points(x=x, fitness=scores.values, violation=scores.violations, limits=limits)
 
     def _confined(self, points: Array) -> Array:
         """Points forced into the box, whatever rounding or an operator did to them."""
@@ -98,18 +119,17 @@ class Engine(Module):
             return jnp.where(lower == upper, lower, points)
         return jnp.where(points > lower, jnp.where(points < upper, points, upper), lower)
 
-    def blank(self, key: Array) -> State:
+    def blank(self, key: Array, limit_count: int = 1) -> State:
         """The state whose first population is sampled and not yet evaluated."""
         problem, size = self.problem, self.algorithm.first_size
-        sample = checks.function_or_name("sampling", self.algorithm.sampling, SAMPLINGS)
-        x = sample(Rng(key, 0, "sample", problem.dtype), size, jax.tree.map(jnp.asarray, problem.box))
+        x = self.algorithm.sampled(Rng(key, 0, "sample", problem.dtype), jax.tree.map(jnp.asarray, problem.box))
         x = x if self.x0 is None else x.at[: len(self.x0)].set(self.x0)
         x = jnp.clip(x, problem.box.lower[None], problem.box.upper[None])
         unknown = jnp.full(size, jnp.nan, problem.dtype)
         members = Points(
             x=x, fitness=unknown, violation=jnp.full_like(unknown, jnp.inf) if problem.constrained else None
         )
-        population, memory = jax.eval_shape(lambda: self.algorithm.init(self.generation(members, key, "init", 0, size)))
+        population, memory = self._first_shapes(members, limit_count)
         zero = jnp.int32(0)
         return State(
             members=members if population.present is None else members.first(size),
@@ -123,11 +143,28 @@ class Engine(Module):
             numbers=self.numbers(),
             origin=self.origin(),
             layout=problem.layout,
+            njev=zero if self.algorithm.reads_gradients else None,
+            limit_count=limit_count,
         )
+
+    def _first_shapes(self, members: Points, limit_count: int) -> tuple[Points, PyTree]:
+        def first() -> tuple[Points, PyTree]:
+            return self.algorithm.init(self.generation(self.with_limits(members, limit_count), _NO_KEY, "init", 0, 0))
+
+        return jax.eval_shape(first)
+
+    def with_limits(self, members: Points, limit_count: int) -> Points:
+        """Members that have lost their `limits`, with the violation in place of each, if the algorithm reads them."""
+        if members.violation is None or not self.algorithm.reads_limits:
+            return members
+        return members.replace(limits=jnp.tile(members.violation[:, None] / limit_count, (1, limit_count)))
 
     def begin(self, state: State, key: Array, scores: Scores, count: Count) -> State:
         """A `blank` state, given the scores of its first `count` members."""
-        members = Points(x=state.members.x, fitness=scores.values, violation=scores.violations)
+        scores = padded(scores, len(state.members))
+        if scores.limits is not None and self.algorithm.reads_limits:
+            state = state.replace(limit_count=scores.limits.shape[1])
+        members = self._points(state.members.x, scores, state.limit_count)
         gen = self.generation(members, key, "init", 0, count).replace(is_sorted=False)
         population, memory = self.algorithm.init(gen)
         state = state.replace(members=population, memory=memory)
@@ -136,9 +173,10 @@ class Engine(Module):
     def start(self, key: Array, first: tuple[Array, Scores] | None = None) -> State:
         """The state whose first population is evaluated; `first` gives its points and scores, if they are known."""
         state = self.blank(key)
-        points = lax.optimization_barrier(state.members.x)
+        points = lax.optimization_barrier(state.members.x[: self.first_count])
         points, scores = first or (points, scores_of(self.problem, points, key, 0))
-        return self.begin(state.replace(members=state.members.replace(x=points)), key, scores, len(points))
+        members = state.members.replace(x=_written_over(state.members.x, points))
+        return self.begin(state.replace(members=members), key, scores, len(points))
 
     def run(self, key: Array, first: tuple[Array, Scores] | None = None) -> Result:
         engine = self.prepared()
@@ -153,8 +191,12 @@ class Engine(Module):
 
     def accept(self, state: State, proposal: Proposal, scores: Scores) -> State:
         points, count, notes, key = proposal
-        trials = Points(x=points, fitness=scores.values, violation=scores.violations).first(count)
+        trials = self._points(points, scores, state.limit_count).first(count)
         gen = self.generation(state.members, key, "tell", state.nit, state.nfev)
+        if self.gradients is not None and (is_wanted := self.algorithm.wants_gradient(state.memory)) is not False:
+            none = jnp.zeros((1 + trials.limit_count, gen.dim), points.dtype)
+            slopes = lax.cond(is_wanted, self.gradients, lambda _: none, points[0])
+            gen, state = gen.replace(slopes=slopes), state.replace(njev=state.njev + jnp.int32(is_wanted))
         members, memory = self.algorithm.tell(gen, state.memory, trials, notes)
         return self._record(state.replace(members=members, memory=memory, nit=state.nit + 1), trials, scores, count)
 
@@ -166,7 +208,10 @@ class Engine(Module):
     def _record(self, state: State, evaluated: Points, scores: Scores, count: Count, first: bool = False) -> State:
         """Count a batch, and bring the best point, the history and the status up to date."""
         winner = evaluated.argbest()
-        champion, aux = evaluated[winner], jax.tree.map(lambda rows: take(jnp.asarray(rows), winner), scores.aux)
+        champion, aux = (
+            evaluated[winner].replace(limits=None),
+            jax.tree.map(lambda rows: take(jnp.asarray(rows), winner), scores.aux),
+        )
         improved = champion.beats(state.best) | first
         history = state.history
         if len(history):
@@ -183,6 +228,11 @@ class Engine(Module):
         )
         return state.replace(status=self.status(state))
 
+    def shown_to_stop(self, state: State) -> State:
+        """Without the parts whose shapes only an evaluation can tell."""
+        has_limits = self.problem.constrained and self.algorithm.reads_limits and type(self.stop) is not SettledCall
+        return state.replace(aux=None, memory=None if has_limits else state.memory, limit_count=1)
+
     def status(self, state: State) -> Array:
         # Only the rules in use are consulted: a run that can end only by its budget then needs no masking
         # under vmap, since JAX sees that all runs end together.
@@ -190,7 +240,7 @@ class Engine(Module):
         if self.patience is not None:
             reasons.append((state.stalled >= self.patience, Status.STAGNATION))
         if self.stop is not None:
-            verdict = jnp.asarray(self.stop(state.replace(aux=None)))
+            verdict = jnp.asarray(self.stop(self.shown_to_stop(state)))
             if verdict.shape:
                 raise ValueError(f"stop returned shape {verdict.shape}; it must return one boolean")
             reasons.append((verdict, Status.STOPPED))
@@ -206,25 +256,53 @@ class Engine(Module):
 
     def loop(self, state: State, key: Array, until: Count) -> State:
         """Generations until the run ends or `until` evaluations are spent."""
+        modes = self.modes(state)
         for stage in self.stages():
 
             def going(state: State, stage: Stage = stage) -> Array:
                 return ~state.done & (stage.start <= state.nfev) & (state.nfev < jnp.minimum(until, stage.end))
 
-            part = lax.while_loop(going, lambda state: self.advance(state, key), self.cut(state, stage, key))
+            def each_mode(state: State) -> State:
+                for mode in modes:
+                    state = mode._while_due(going, state, key)
+                return state
+
+            part = self.cut(state, stage)
+            part = lax.while_loop(going, each_mode, part) if modes[1:] else each_mode(part)
             state = jax.tree.map(_written_over, state, part)
         return state
 
-    def cut(self, state: State, stage: Stage, key: Array) -> State:
+    def modes(self, state: State) -> list[Engine]:
+        gen = self.generation(state.members, _NO_KEY, "modes", 0, 0)
+        return [evolve(self, algorithm=mode) for mode in self.algorithm.modes(gen)]
+
+    def _while_due(self, going: Callable[[State], Array], state: State, key: Array) -> State:
+        def is_due(state: State) -> Array:
+            return going(state) & self.algorithm.is_due(state.memory)
+
+        return lax.while_loop(is_due, lambda state: self.advance(state, key), state)
+
+    def cut(self, state: State, stage: Stage) -> State:
         """The state with its arrays cut to the shapes that a population of `stage.rows` would have."""
         if stage.rows == len(state.members):
             return state
         members = state.members[: stage.rows].replace(present=None)
-        shapes = jax.eval_shape(lambda: self.algorithm.init(self.generation(members, key, "init", 0, 0)))
+        shapes = self._first_shapes(members, state.limit_count)
         members, memory = jax.tree.map(
             lambda array, small: array[tuple(map(slice, small.shape))], (state.members, state.memory), shapes
         )
         return state.replace(members=members, memory=memory)
+
+
+def padded(scores: Scores, rows: int) -> Scores:
+    """With NaN for the rows that were not evaluated."""
+
+    def pad(array: AnyArray) -> AnyArray:
+        xp = namespace(array)
+        filling = xp.full((rows - len(array), *array.shape[1:]), np.nan if array.dtype.kind == "f" else 0, array.dtype)
+        return xp.concatenate([array, filling])
+
+    return scores if len(scores.values) == rows else jax.tree.map(pad, scores)
 
 
 def _written_over(whole: Array, part: Array) -> Array:
@@ -248,6 +326,7 @@ def result_of(state: State) -> Result:
         violation=state.best_violation,
         nfev=state.nfev,
         nit=state.nit,
+        njev=jnp.zeros_like(state.nit) if state.njev is None else state.njev,
         status=status,
         success=(status >= Status.BUDGET.value) & (status <= Status.STOPPED.value),
         history=state.history,

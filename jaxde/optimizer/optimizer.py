@@ -21,6 +21,7 @@ from jaxde.layout import namespace
 from jaxde.operators.random import key_words
 from jaxde.optimizer import compiled, turns
 from jaxde.optimizer.engine import Engine
+from jaxde.optimizer.handling import handled
 from jaxde.optimizer.reading import read
 from jaxde.optimizer.resuming import resumed
 from jaxde.problem import Problem
@@ -55,6 +56,7 @@ class Optimizer(Module):
         history_at: ascending evaluation counts at which to record the best value so far.
         padding: the most rows that `run` may compute per counted one as a population shrinks. It gets there
             by compiling the generation for several sizes; `math.inf` compiles one.
+        gradient: let an algorithm that can use exact gradients have them, if JAX can differentiate the functions.
     """
 
     engine: Engine
@@ -71,13 +73,16 @@ class Optimizer(Module):
         stop: Callable[[State], Any] | None = None,
         history_at: Sequence[int] | np.ndarray = (),
         padding: float = 1.5,
+        gradient: bool = False,
     ):
         if not isinstance(algorithm, Algorithm):
             raise TypeError(f"algorithm={algorithm!r} is not an Algorithm; use jaxde.jade() or jaxde.algorithm('JADE')")
         if not isinstance(problem, Problem):
             raise TypeError(f"problem={problem!r} is not a Problem; use jaxde.Problem(fun, lower, upper)")
         budget = checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
+        checks.flags(gradient=gradient)
         algorithm = algorithm.sized(problem.dim, budget)
+        algorithm = handled(algorithm) if problem.constrained else algorithm
         size = algorithm.first_size
         if budget < size:
             raise ValueError(
@@ -108,6 +113,7 @@ class Optimizer(Module):
             budget=budget,
             stop=stop if stop is None or isinstance(stop, Call) else Call(stop),
             padding=padding,
+            wants_gradients=bool(gradient),
         )
         initialise(self, engine=engine)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax
 import numpy as np
 from jax import Array
@@ -15,7 +17,7 @@ from jaxde.problem.call import Call, SettledCall
 from jaxde.problem.program import Program
 from jaxde.state import State
 
-_KEY = np.zeros(2, np.uint32)
+_KEY: Any = np.zeros(2, np.uint32)
 
 
 def read(engine: Engine) -> Engine:
@@ -24,18 +26,24 @@ def read(engine: Engine) -> Engine:
         return engine
     structure = jax.tree.map(lambda _: None, engine.algorithm) if has_users_code(engine.algorithm) else None
     revision = "" if structure is None else digest(ingredients(structure, "algorithm", bytecode_digest))
+    if engine.wants_gradients and engine.algorithm.reads_gradients:
+        engine = evolve(engine, gradients=engine.problem.evaluator.gradients())
     shaping = evolve(engine.outline(), revision=revision, stop=None)
     with in_precision(engine.problem.dtype):
         problem = engine.problem.current(lambda: {len(rows) for rows in jax.eval_shape(lambda: _batches(shaping))})
         stop = engine.stop
         if type(stop) is not SettledCall and stop is not None:
-            stop = Program.of(Call.__call__, stop, [(state,) for state in jax.eval_shape(lambda: _states(shaping))])
+            stop = Program.of(
+                Call.__call__,
+                stop,
+                [(engine.shown_to_stop(state),) for state in jax.eval_shape(lambda: _states(shaping))],
+            )
     return evolve(engine, problem=problem, stop=stop, revision=revision)
 
 
 def _at_each_stage(engine: Engine) -> list[State]:
-    blank = engine.blank(_KEY)  # type: ignore[arg-type]
-    return [blank, *(engine.cut(blank, stage, _KEY) for stage in engine.stages())]  # type: ignore[arg-type]
+    blank = engine.blank(_KEY)
+    return [blank, *(engine.cut(blank, stage) for stage in engine.stages())]
 
 
 _states = transition(_at_each_stage)
@@ -44,5 +52,6 @@ _states = transition(_at_each_stage)
 @transition
 def _batches(engine: Engine) -> list[Array]:
     states = {len(state.members): state for state in _at_each_stage(engine)}
-    proposals = [engine.propose(state, _KEY).points for state in states.values()]  # type: ignore[arg-type]
-    return [states[engine.algorithm.first_size].members.x, *proposals]
+    engines = [engine, *modes] if (modes := engine.modes(states[engine.algorithm.first_size]))[1:] else [engine]
+    proposals = [each.propose(state, _KEY).points for each in engines for state in states.values()]
+    return [states[engine.algorithm.first_size].members.x[: engine.first_count], *proposals]

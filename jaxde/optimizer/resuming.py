@@ -53,7 +53,12 @@ def _resumed(engine: Engine, state: State) -> State:
     recorded = dict(zip(_counts(state), state.history, strict=True))
     so_far = jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan)
     history = [recorded.get(count, jnp.where(count >= state.nfev, so_far, jnp.nan)) for count in engine.history_at]
-    if state.members.present is not None and int(dict(state.origin)["budget"]) < engine.budget:
+    # An algorithm with modes has its own ways of starting again.
+    if (
+        state.members.present is not None
+        and not engine.modes(state)[1:]
+        and int(dict(state.origin)["budget"]) < engine.budget
+    ):
         state = _regrown(engine, state)
     state = state.replace(
         history=jnp.array(history, engine.problem.dtype),
@@ -66,7 +71,7 @@ def _resumed(engine: Engine, state: State) -> State:
 
 def _regrown(engine: Engine, state: State) -> State:
     """The rows that pad a shrunken population are its former members, so they can come back as they are."""
-    everyone, key = state.members.replace(present=None), jnp.zeros(2, jnp.uint32)
+    everyone, key = engine.with_limits(state.members.replace(present=None), state.limit_count), jnp.zeros(2, jnp.uint32)
     gen = engine.generation(everyone, key, "init", state.nit, state.nfev).replace(is_sorted=False)
     size = jnp.minimum(round_to_int(engine.algorithm.planned_size(gen.progress, gen.dim)), gen.rows)
 

@@ -14,9 +14,8 @@ from jaxde._base import checks
 from jaxde._base.compiling import bounded_jit, handed_over, in_precision
 from jaxde._base.module import choose, evolve
 from jaxde._base.types import AnyArray, Count
-from jaxde.layout import namespace
 from jaxde.optimizer.compiled import transition
-from jaxde.optimizer.engine import Engine, result_of
+from jaxde.optimizer.engine import Engine, padded, result_of
 from jaxde.problem.evaluator import Halted
 from jaxde.problem.scores import Scores
 from jaxde.state import Proposal, Result, State, Status
@@ -43,7 +42,7 @@ def init(engine: Engine, key: Array) -> State:
         count: Any = np.int32(len(scores.values))
         return _told(lambda state, scores: _begin(engine.outline(), state, key, scores, count), state, scores)
 
-    return _evaluated(engine, state, state.members.x, begin)
+    return _evaluated(engine, state, state.members.x, begin, engine.first_count)
 
 
 def ask(engine: Engine, state: State, key: Array) -> tuple[list[Array], State]:
@@ -94,10 +93,10 @@ def _is_done(state: State) -> bool:
 
 
 def _evaluated(
-    engine: Engine, state: State, points: AnyArray, finish: Callable[[Scores], State], count: Count | None = None
+    engine: Engine, state: State, points: AnyArray, finish: Callable[[Scores], State], count: Count
 ) -> State:
     """What `finish` makes of the scores of the first `count` points, or of those that were done before a halt."""
-    rows = points if checks.is_traced(points) else np.asarray(points)[: None if count is None else int(count)]
+    rows = points if checks.is_traced(points) else np.asarray(points)[: int(count)]
     try:
         scores = engine.problem.evaluator.scores(rows)
     except Halted as halted:
@@ -115,19 +114,10 @@ def _told(update: Callable[[State, Scores], State], state: State, scores: Scores
     rows = len(state.members.x if state.proposal is None else state.proposal.points)
     objects = scores.aux if getattr(scores.aux, "dtype", None) == np.dtype(object) else None
     if objects is None:
-        return update(state, _padded(scores, rows))
+        return update(state, padded(scores, rows))
     numbered = scores._replace(aux=np.arange(rows, dtype=np.int32))
-    after = update(evolve(state, aux=np.int32(-1)), _padded(numbered, rows))
+    after = update(evolve(state, aux=np.int32(-1)), padded(numbered, rows))
     return evolve(after, aux=state.aux if int(after.aux) < 0 else objects[int(after.aux)])
-
-
-def _padded(scores: Scores, rows: int) -> Scores:
-    def pad(array: AnyArray) -> AnyArray:
-        xp = namespace(array)
-        filling = xp.full((rows - len(array), *array.shape[1:]), np.nan if array.dtype.kind == "f" else 0, array.dtype)
-        return xp.concatenate([array, filling])
-
-    return scores if len(scores.values) == rows else jax.tree.map(pad, scores)
 
 
 _blank = transition(Engine.blank)
@@ -156,14 +146,14 @@ _accept = transition(_accepted)
 @transition
 def _propose_or_begin(engine: Engine, state: State, key: Array) -> tuple[list[Array], Proposal]:
     """Where nothing could evaluate the first population, it is the first to be asked for."""
-    proposal, size, is_first = engine.propose(state, key), len(state.members), state.nfev == 0
-    points = jnp.where(is_first, proposal.points.at[:size].set(state.members.x), proposal.points)
+    proposal, size, is_first = engine.propose(state, key), engine.first_count, state.nfev == 0
+    points = jnp.where(is_first, proposal.points.at[:size].set(state.members.x[:size]), proposal.points)
     return _asked(state, proposal._replace(points=points, size=jnp.where(is_first, size, proposal.size)))
 
 
 @transition
 def _accept_or_begin(engine: Engine, state: State, scores: Scores) -> State:
     assert state.proposal is not None
-    first = jax.tree.map(lambda values: jax.lax.stop_gradient(values[: len(state.members)]), scores)
+    first = jax.tree.map(lambda values: jax.lax.stop_gradient(values[: engine.first_count]), scores)
     begun = engine.begin(state.replace(proposal=None), state.proposal.key, first, state.proposal.size)
     return choose(state.nfev == 0, begun, _accepted(engine, state, scores))

@@ -17,7 +17,8 @@ from jaxde._base.types import AnyArray
 from jaxde.layout import Layout, namespace
 from jaxde.problem.functions import ARGUMENTS, Functions
 from jaxde.problem.precision import narrowed
-from jaxde.problem.scores import Outputs, Scores, total_violation
+from jaxde.problem.program import Program
+from jaxde.problem.scores import Outputs, Scores, limits_of, total_violation
 
 
 class Halted(Exception):
@@ -48,6 +49,10 @@ class Evaluator(Module, abc.ABC):
     def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         """An evaluator of the functions as they are now, for batches with any of these numbers of rows."""
         return self
+
+    def gradients(self) -> Program | None:
+        """A function from a row to the gradients of its value and of its `limits`, if JAX can make one."""
+        return None
 
     @abc.abstractmethod
     def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
@@ -80,12 +85,14 @@ class Evaluator(Module, abc.ABC):
         )
 
     def _scored(self, outputs: Outputs) -> Scores:
-        values, violations = narrowed(outputs.values, self.dtype), None
-        if self.constrained:
-            limits = outputs.inequalities, outputs.equalities, self.equality_tolerance
-            with np.errstate(over="ignore"):
-                violations = total_violation(*limits, len(values), namespace(values, limits)).astype(self.dtype)
-        return Scores(values, violations, outputs.aux)
+        values = narrowed(outputs.values, self.dtype)
+        if not self.constrained:
+            return Scores(values, None, outputs.aux)
+        given = outputs.inequalities, outputs.equalities, self.equality_tolerance, len(values)
+        xp = namespace(values, given)
+        with np.errstate(over="ignore"):
+            violations, limits = (f(*given, xp).astype(self.dtype) for f in (total_violation, limits_of))
+        return Scores(values, violations, outputs.aux, limits)
 
 
 def _resized(array: AnyArray, rows: int) -> AnyArray:
@@ -102,6 +109,11 @@ class Told(Evaluator):
 
     def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
         raise TypeError("this problem has no objective (fun=None); use ask and tell")
+
+    def told_scores(self, told: Outputs, rows: AnyArray, count: Any) -> Scores:
+        # The state is made before anything says how many constraints there are, so they count as one.
+        scores = super().told_scores(told, rows, count)
+        return scores if scores.violations is None else scores._replace(limits=scores.violations[:, None])
 
     def limits(self, rows: AnyArray, count: Any) -> Outputs:
         return self.limiter.limits(rows, count)

@@ -48,7 +48,8 @@ class Problem(Module):
         start: a finite (lower, upper) to sample from; needed where a bound is infinite.
         batched: the functions take solutions stacked along a leading axis, and return a row for each.
         chunk_size: the most points to evaluate at once, which bounds the memory of a large objective.
-        noisy: `fun` takes a JAX key after the solution: a fresh one per point, or per batch if `batched`.
+        noisy: the same point gives different values. `fun` takes a JAX key after the solution: a fresh one per
+            point, or per batch if `batched`. A host function gets none, and draws its own noise.
         host: the functions are ordinary Python, which JAX does not trace. They get NumPy arrays, in float64
             unless the bounds are float32 arrays, and only points that count.
         map: for host functions, a replacement for the built-in `map`, such as that of a process pool.
@@ -61,6 +62,7 @@ class Problem(Module):
     bias: ArrayLike
     layout: Layout = static()
     constrained: bool = static()
+    noisy: bool = static()
     host: bool = static()
 
     def __init__(
@@ -93,8 +95,6 @@ class Problem(Module):
                 raise ValueError("map= spreads single calls of a host objective; pass host=True and not batched=True")
         if chunk_size is not None and host and not batched:
             raise ValueError("chunk_size has no effect, since a host objective gets one point at a time; leave it out")
-        if noisy and host:
-            raise ValueError("noisy=True passes JAX keys, which host=True cannot; let the function draw its own noise")
         if has_aux and fun is None:
             raise ValueError("has_aux=True needs a function to return the aux; with fun=None, keep it yourself")
         args = args if isinstance(args, tuple) else (args,)
@@ -128,6 +128,7 @@ class Problem(Module):
             bias=bias,
             layout=layout,
             constrained=constrained,
+            noisy=noisy,
             host=host,
         )
 
@@ -143,11 +144,6 @@ class Problem(Module):
     def dtype(self) -> np.dtype:
         """The precision of the search."""
         return self.box.lower.dtype
-
-    @property
-    def noisy(self) -> bool:
-        """Whether the objective takes a key."""
-        return self.evaluator.noisy
 
     @property
     def batched(self) -> bool:
@@ -166,7 +162,7 @@ class Problem(Module):
 
     def evaluate(self, points: PyTree, key: Array | None = None) -> Array:
         """The objective at solutions stacked along a leading axis. A noisy problem needs a `key`."""
-        if self.noisy and key is None:
+        if self.noisy and not self.host and key is None:
             raise ValueError("this problem is noisy; pass key=jax.random.key(0), or switch the noise off")
         rows = self.layout.flatten("points", points, self.dtype)
         alone = evolve(self.evaluator, functions=self.evaluator.functions.replace(inequalities=None, equalities=None))

@@ -27,6 +27,7 @@ class Scores(NamedTuple):
     values: Array
     violations: Array | None = None
     aux: PyTree = None
+    limits: Array | None = None  # see `Points`
 
 
 def objective_values(returned: Any, shape: tuple[int, ...], xp: Any = jnp, name: str = "fun") -> Any:
@@ -46,8 +47,8 @@ def objective_values(returned: Any, shape: tuple[int, ...], xp: Any = jnp, name:
     return values.reshape(shape)
 
 
-def total_violation(inequalities: PyTree, equalities: PyTree, tolerance: Any, rows: int, xp: Any = jnp) -> Any:
-    """Per row, the sum of max(0, g) and of max(0, |h| − tolerance). NaN counts as an infinite violation."""
+def limits_of(inequalities: PyTree, equalities: PyTree, tolerance: Any, rows: int, xp: Any = jnp) -> Any:
+    """Every constraint as columns that must be ≤ 0: each g, and for each h both h − tolerance and −h − tolerance."""
 
     def columns(tree: PyTree, name: str) -> list[Any]:
         arrays = [xp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
@@ -58,6 +59,11 @@ def total_violation(inequalities: PyTree, equalities: PyTree, tolerance: Any, ro
                 raise TypeError(f"{name} gave booleans; return numbers that say how far a constraint is from holding")
         return [array.reshape(rows, -1).astype(float) for array in arrays if array.size]
 
-    excesses = columns(inequalities, "constraints") + [xp.abs(h) - tolerance for h in columns(equalities, "equalities")]
-    total = sum((xp.maximum(excess, 0).sum(axis=1) for excess in excesses), xp.zeros(rows))
+    sides = [side - tolerance for h in columns(equalities, "equalities") for side in (h, -h)]
+    return xp.concatenate([*columns(inequalities, "constraints"), *sides] or [xp.zeros((rows, 1))], axis=1)
+
+
+def total_violation(inequalities: PyTree, equalities: PyTree, tolerance: Any, rows: int, xp: Any = jnp) -> Any:
+    """Per row, the sum of max(0, g) and of max(0, |h| − tolerance). NaN counts as an infinite violation."""
+    total = xp.maximum(limits_of(inequalities, equalities, tolerance, rows, xp), 0).sum(axis=1)
     return xp.where(xp.isnan(total), np.inf, total)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
@@ -20,6 +21,8 @@ from jaxde.problem.evaluator import Evaluator
 from jaxde.problem.functions import Functions
 from jaxde.problem.program import Program
 from jaxde.problem.scores import Outputs, objective_values
+
+_MOST_FORWARD = 50
 
 
 class Traced(Evaluator):
@@ -45,6 +48,19 @@ class Traced(Evaluator):
             # Inside the compiled search another jit would only add work.
             compute = Traced._outputs if isinstance(rows, jax.core.Tracer) else _compiled_outputs
             return compute(self, rows, key, generation)
+
+    def gradients(self) -> Program | None:
+        def values(self: Traced, row: Array) -> Array:
+            scores = self.scores(row[None])
+            return scores.values if scores.limits is None else jnp.concatenate([scores.values, scores.limits[0]])
+
+        # Reverse mode fails on a while loop, and forward mode is too slow in many dimensions.
+        for jacobian in () if self.noisy else (jax.jacrev, jax.jacfwd)[: 1 + (self.layout.dim <= _MOST_FORWARD)]:
+            with contextlib.suppress(Exception), in_precision(self.dtype):  # whatever is wrong shows in `current` too
+                return Program.of(
+                    jacobian(values, argnums=1), self, [(jax.ShapeDtypeStruct((self.layout.dim,), self.dtype),)]
+                )
+        return None
 
     def _chunk_rows(self, count: int) -> int:
         """The rows of each of the fewest equal chunks that hold `count`."""

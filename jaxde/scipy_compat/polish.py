@@ -34,13 +34,13 @@ def polish_result(result: Any, method: Any, functions: Functions, lower: np.ndar
     if before > 0:
         warnings.warn("no point satisfies the constraints, so polishing starts from the nearest to it", stacklevel=3)
     constraints = [
-        optimize.NonlinearConstraint(functools.partial(limited, entry), entry.lower, entry.upper)
+        optimize.NonlinearConstraint(functools.partial(limited, entry), entry.lower, entry.upper, jac="3-point")
         for entry in functions.constraints
     ]
     options = {"bounds": optimize.Bounds(lower, upper), "constraints": constraints}
     if not callable(method):
         method = optimize.minimize
-        options |= {"method": "SLSQP", "tol": 1e-12} if constraints else {"method": "L-BFGS-B"}
+        options |= {"method": "SLSQP", "tol": 1e-12, "jac": "3-point"} if constraints else {"method": "L-BFGS-B"}
     try:
         local = method(counted, result.x.copy(), **options)
     except StopIteration:

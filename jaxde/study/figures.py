@@ -185,6 +185,11 @@ def heat_maps(results: Results, dim: int) -> Iterator[Plot]:
         yield plot._replace(name=f"{plot.name}-{number}") if number > 1 else plot
 
 
+def heat_map(results: Results, dim: int) -> Plot | None:
+    """The first of the `heat_maps`."""
+    return next(heat_maps(results, dim), None)
+
+
 def _heat_map(results: Results, dim: int, grid: dict, baselines: dict | None) -> Plot | None:
     Fs, CRs = (sorted(set(axis)) for axis in zip(*grid, strict=True))
     means = tables.mean_table(results, dim, list(grid.values()))

@@ -13,7 +13,7 @@ import jax
 
 from jaxde._base.identity import has_users_code
 from jaxde._base.module import first_difference, settings
-from jaxde.study import identity, legacy, problems
+from jaxde.study import identity, problems
 from jaxde.study.plan import Study
 
 FORMAT_VERSION = 2
@@ -84,13 +84,13 @@ def _algorithm_change(saved: Manifest, wanted: Manifest, study: Study, label: st
 
 
 def _problem_change(saved: Manifest, wanted: Manifest, study: Study) -> str | None:
-    for dim, problem in _own_problems(study).items():
+    for dim in _own_problems(study):
         now = wanted["problems"][f"{dim}D"]
         # A problem made for another dimension has other data, but the same source.
         was: Any = saved["problems"].get(f"{dim}D") or _with_source_of(saved["problems"].values(), now)
         if "fingerprint" not in was:
             change = first_difference(was["settings"], now["settings"]) or identity.code_change(was, now)
-        elif not (change := was["fingerprint"] != legacy.fingerprint(problem) and "its source or numbers have changed"):
+        elif not (change := was["fingerprint"] != problems.fingerprint(study.source, dim) and "its source or numbers have changed"):
             _warn_of_unrecorded("the problem")
         if change:
             return f"for the problem at {dim}D, {change}"

@@ -13,7 +13,7 @@ from jaxde._base.module import evolve
 from jaxde.benchmarks import Suite
 from jaxde.problem import Problem
 from jaxde.problem.call import SettledCall, accepts
-from jaxde.study import specs
+from jaxde.study import legacy, specs
 
 Source = str | Problem
 
@@ -41,6 +41,11 @@ def suite_of(source: Source, dim: int | None) -> Suite:
         return benchmarks.suite(source)  # type: ignore[arg-type]
     name, size = source.strip() if isinstance(source, str) else "problem", _own_problem(source, dim).dim
     return Suite(name, {1: name.rpartition(":")[2]}, None, range(1, 2**31), size, 25, lambda dim: 10_000 * dim)
+
+
+def fingerprint(source: Source, dim: int) -> str | None:
+    """What format 1 of the study folder recorded of a user's problem."""
+    return legacy.fingerprint(_own_problem(source, dim)) if is_own(source) else None
 
 
 def problem_of(source: Source, number: int, dim: int, family: tuple[int, ...] = ()) -> Problem:

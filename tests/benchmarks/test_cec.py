@@ -9,7 +9,7 @@ from jaxde.benchmarks.protocol import packed
 
 from helpers import KEY, assert_follows, shared
 
-CEC = [name for name in benchmarks.suite_names() if name.startswith("cec")]
+CEC = ["cec2005", "cec2013", "cec2017", "cec2022"]
 ORACLE_DIMS = {"cec2005": (10, 30, 50), "cec2013": (10, 30, 50), "cec2017": (10, 30, 50), "cec2022": (10, 20)}
 # Where the reference's own rounding shows: Weierstrass in extended precision, and a root of a cancelling sum.
 LOOSER = {("cec2005", 24), ("cec2005", 25), ("cec2017", 27), ("cec2022", 12)}

@@ -106,7 +106,7 @@ def conflict(saved, study):
             for problem in ("my_code:traced", "my_code:host")
             for change in [
                 ("SCALE = 0.5", "SCALE = 0.6", "SCALE was 0.5"),
-                ("arange(9.0)", "arange(9.0) / 2", "y was float64[9]"),
+                ("arange(9.0)", "arange(9.0) / 2", "DATA was float64[9]"),
                 ("[-1, -1]", "[-1, -2]", "lower was"),
                 ("def loss(self, x):", "def loss(self, x):  # the misfit\n        'The loss.'", None),
             ]

@@ -1,0 +1,287 @@
+"""Relay: local descents, a covariance search and DE take the budget in turn, each for as long as it pays."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde import operators as ops
+from jaxde._base.module import choose, evolve, static
+from jaxde._base.types import Count, PyTree
+from jaxde.algorithms.jso import jso
+from jaxde.algorithms.rdex import rdex
+from jaxde.algorithms.sizes import budget_size
+from jaxde.contract import Algorithm
+from jaxde.operators import Generation, Points
+from jaxde.operators.covariance import Cloud
+from jaxde.operators.quasi_newton import CENTRAL, DONE, Descent
+from jaxde.optimizer.handling import handled
+
+DESCEND, ADAPT, EVOLVE = range(3)
+# Shares of the budget that is left when a round begins.
+_DESCENTS, _ONE_DESCENT, _LAST_DESCENT = 0.1, 0.25, 0.03
+# The covariance search gets this many evaluations per dimension, within these shares, and longer while it leads.
+_ADAPTING, _ADAPTING_SHARES = 1200, (0.1, 0.6)
+# A search that is behind ends once it would need this many more iterations, at its pace, to catch up.
+_PATIENCE = 1000
+_MOST_DIMENSIONS_TO_ADAPT = 100
+
+
+class Memory(NamedTuple):
+    leg: Array
+    began: Array  # the evaluations spent when the leg began
+    ends: Array  # and those by which it should end
+    record: Points  # the best point so far
+    leads: Array  # whether the present search found it
+    descents: Array
+    is_fresh: Array  # whether the DE has yet to sample its population
+    descent: Descent
+    cloud: Any  # a `Cloud`, or None without that leg
+    search: PyTree
+
+
+class Relay(Algorithm):
+    """See `relay`. `only` restricts it to one leg: see `Algorithm.modes`."""
+
+    search: Algorithm | None = None
+    only: int | None = static(default=None)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.search, Algorithm | None) or isinstance(self.search, Relay):
+            raise TypeError(f"search={self.search!r} must be a DE algorithm, such as jaxde.lshade()")
+        super().__post_init__()
+
+    @property
+    def least_size(self) -> int:
+        return 4 if self.search is None else max(4, self.search.least_size)
+
+    @property
+    def reads_limits(self) -> bool:
+        return True
+
+    @property
+    def reads_gradients(self) -> bool:
+        return True
+
+    def sized(self, dim: int, budget: int) -> Self:
+        sized = super().sized(dim, budget)
+        names = ("pop_size", "restrained", "repair", "sampling", "constraint_handling")
+        search = search_for(dim) if self.search is None else self.search
+        return evolve(sized, search=search.replace(**{name: getattr(sized, name) for name in names}))
+
+    def first_count(self, dim: int) -> int:
+        return min(self.first_size, max(4, min(dim, 20)))
+
+    def modes(self, gen: Generation) -> list[Algorithm]:
+        return [evolve(self, only=leg) for leg in self._legs(gen)]
+
+    def is_due(self, memory: Memory) -> Array | bool:
+        return memory.leg == self.only
+
+    def wants_gradient(self, memory: Memory) -> Array | bool:
+        return self.only in (None, DESCEND) and (memory.leg == DESCEND) & ops.QuasiNewton().wants_gradient(
+            memory.descent
+        )
+
+    def _legs(self, gen: Generation) -> list[int]:
+        """Noise and integers leave no slope to follow, and a covariance in many dimensions is too slow to learn."""
+        descends = gen.continuous.any() and not gen.is_noisy
+        return [DESCEND] * bool(descends) + [ADAPT] * (1 < gen.dim <= _MOST_DIMENSIONS_TO_ADAPT) + [EVOLVE]
+
+    def _de(self, gen: Generation) -> Algorithm:
+        assert self.search is not None
+        return self.search if gen.population.violation is None else handled(self.search)
+
+    def _adaptation(self, gen: Generation) -> ops.CovarianceAdaptation:
+        """As many samples as still leave the generations that it needs to converge."""
+        samples = min(_ADAPTING * gen.dim, _ADAPTING_SHARES[1] * gen.budget) // (100 + 20 * gen.dim)
+        return ops.CovarianceAdaptation(samples=min(gen.rows, int(max(samples, 4 + 3 * math.log(gen.dim)))))
+
+    def _within(self, gen: Generation, memory: Memory) -> Generation:
+        """The generation as the DE sees it: its leg is its whole run."""
+        span = jnp.maximum(memory.ends - memory.began, 1)
+        return gen.replace(
+            nfev=jnp.minimum(gen.nfev - memory.began, span), budget=span, is_sorted=self._de(gen).keeps_sorted
+        )
+
+    def _for_de(self, gen: Generation, points: Points) -> Points:
+        return points if self._de(gen).reads_limits else points.replace(limits=None)
+
+    def init(self, gen: Generation) -> tuple[Points, Memory]:
+        first, legs, zero = gen.population, self._legs(gen), jnp.int32(0)
+        members, search = self._de(gen).init(gen.replace(population=self._for_de(gen, first)))
+        record = first[first.argbest()].replace(present=None, limits=None)
+        descent = ops.QuasiNewton().start(gen, record.x, gen.box.widths, first.limit_count)
+        cloud = self._adaptation(gen).start(gen, record.x, 0.2) if ADAPT in legs else None
+        memory = Memory(zero, zero, zero, record, jnp.asarray(True), zero, jnp.asarray(True), descent, cloud, search)
+        return members.first(gen.nfev), self._handed_to(legs[0], gen, memory, jnp.asarray(gen.nfev, jnp.int32))
+
+    def _switched(self, gen: Generation, memory: Memory, branches: dict[int, Any]) -> Any:
+        """The present leg's branch. Each draws from a stream of its own, so compiling it alone changes nothing."""
+        legs = self._legs(gen) if self.only is None else [self.only]
+        calls = [partial(branches[leg], gen.replace(rng=gen.rng.fork(f"leg {leg}"))) for leg in legs]
+        return lax.switch(sum(memory.leg > leg for leg in legs[:-1]), calls) if legs[1:] else calls[0]()
+
+    def count(self, gen: Generation, memory: Memory) -> Count:
+        def evolving(gen: Generation) -> Count:
+            return jnp.where(memory.is_fresh, gen.rows, self._de(gen).count(self._within(gen, memory), memory.search))
+
+        counts = {
+            DESCEND: lambda gen: ops.QuasiNewton().count(gen, memory.descent),
+            ADAPT: lambda gen: self._adaptation(gen).samples,
+            EVOLVE: evolving,
+        }
+        typed = {leg: lambda gen, leg=leg: jnp.asarray(counts[leg](gen), jnp.int32) for leg in counts}
+        return self._switched(gen, memory, typed)
+
+    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
+        def evolving(gen: Generation) -> tuple[Array, PyTree]:
+            trials, notes = self._de(gen).ask(self._within(gen, memory), memory.search)
+            return jnp.where(memory.is_fresh, _filled(self.sampled(gen.rng, gen.box), len(trials)), trials), notes
+
+        others = {
+            DESCEND: lambda gen: ops.QuasiNewton().ask(gen, memory.descent),
+            ADAPT: lambda gen: self._adaptation(gen).ask(gen, memory.cloud),
+        }
+        if self.only in others:
+            return self._switched(gen, memory, others), ()
+        if self.only == EVOLVE:
+            return self._switched(gen, memory, {EVOLVE: evolving})
+        trials, notes = jax.eval_shape(lambda: evolving(gen.replace(rng=gen.rng.fork(""))))
+        rows, blank = max(len(trials), ops.QuasiNewton().rows(gen)), jax.tree.map(jnp.zeros_like, notes)
+
+        def filled(leg: int, gen: Generation) -> tuple[Array, PyTree]:
+            points, notes = evolving(gen) if leg == EVOLVE else (others[leg](gen), blank)
+            return _filled(points, rows), notes
+
+        return self._switched(gen, memory, {leg: partial(filled, leg) for leg in range(3)})
+
+    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: PyTree) -> tuple[Points, Memory]:
+        best = trials[trials.argbest()].replace(present=None, limits=None)
+        improves, spent = best.beats(memory.record), gen.nfev + trials.size
+        memory = memory._replace(record=choose(improves, best, memory.record), leads=memory.leads | improves)
+        legs: dict[int, Any] = {DESCEND: self._descended, ADAPT: self._adapted, EVOLVE: partial(self._evolved, notes=notes)}
+        return self._switched(
+            gen, memory, {leg: partial(legs[leg], memory=memory, trials=trials, spent=spent) for leg in legs}
+        )
+
+    def _descended(self, gen: Generation, memory: Memory, trials: Points, spent: Array) -> tuple[Points, Memory]:
+        local = ops.QuasiNewton()
+        descent = local.tell(gen, memory.descent, trials[: local.rows(gen)])
+        behind = descent.here.values[0] - memory.record.fitness
+        is_hopeless = (descent.iterations > 3) & (behind > _PATIENCE * descent.pace) & _is_feasible(memory.record)
+        # Only the leader is worth the evaluations of its last digits.
+        is_settled = (descent.method > (CENTRAL - 1) - gen.has_gradients) & (descent.iterations > 3) & ~memory.leads
+        is_late = spent >= memory.began + _share(_ONE_DESCENT, gen, memory.began)
+        is_late &= ~memory.leads | (spent + gen.rows < gen.budget - _share(_LAST_DESCENT, gen, 0))
+        is_over = (descent.phase == DONE) | is_hopeless | is_settled | is_late
+
+        def following() -> Memory:
+            again = memory._replace(
+                descent=local.start(gen, *_next_start(gen, memory), len(descent.multipliers)),
+                descents=memory.descents + 1,
+                leads=jnp.asarray(False),
+            )
+            return choose(spent < memory.ends, again, self._handed_on(DESCEND, gen, again, spent))
+
+        return gen.population, lax.cond(is_over, following, lambda: memory._replace(descent=descent))
+
+    def _adapted(self, gen: Generation, memory: Memory, trials: Points, spent: Array) -> tuple[Points, Memory]:
+        adaptation = self._adaptation(gen)
+        cloud = adaptation.tell(gen, memory.cloud, trials[: adaptation.samples])
+        scatter = jnp.ptp(trials.fitness[: adaptation.samples // 2])
+        is_hopeless = (cloud.level - memory.record.fitness > _PATIENCE * scatter) & _is_feasible(memory.record)
+        is_paying = memory.leads & (cloud.pace * _PATIENCE > cloud.level - memory.record.fitness)
+        is_over = cloud.is_spent | is_hopeless | ((spent >= memory.ends) & ~is_paying)
+        memory = memory._replace(cloud=cloud)
+        return gen.population, lax.cond(is_over, lambda: self._handed_on(ADAPT, gen, memory, spent), lambda: memory)
+
+    def _evolved(
+        self, gen: Generation, memory: Memory, trials: Points, spent: Array, notes: PyTree
+    ) -> tuple[Points, Memory]:
+        de, inner, trials = self._de(gen), self._within(gen, memory), self._for_de(gen, trials)
+        rows = len(jax.eval_shape(lambda: de.ask(inner.replace(rng=gen.rng.fork("")), memory.search))[0])
+
+        def with_mask(members: Points, search: PyTree) -> tuple[Points, PyTree]:
+            return members.replace(present=members.mask), search
+
+        members, search = lax.cond(
+            memory.is_fresh,
+            lambda: with_mask(
+                *de.init(inner.replace(population=trials[: gen.rows].replace(present=None), is_sorted=False))
+            ),
+            lambda: with_mask(*de.tell(inner, memory.search, trials[:rows], notes)),
+        )
+        members = members.replace(present=members.mask & (trials.mask[: gen.rows] | ~memory.is_fresh))
+        best = members[members.argbest()]
+        has_converged = ~(best[None].beats(members) & members.mask).any() & (inner.progress > 0.1)
+        memory = memory._replace(search=search, is_fresh=jnp.asarray(False))
+        is_over = has_converged | (spent >= memory.ends)
+        return members, lax.cond(is_over, lambda: self._handed_on(EVOLVE, gen, memory, spent), lambda: memory)
+
+    def _handed_on(self, leg: int, gen: Generation, memory: Memory, spent: Array) -> Memory:
+        legs = self._legs(gen)
+        return self._handed_to(legs[(legs.index(leg) + 1) % len(legs)], gen, memory, spent)
+
+    def _handed_to(self, leg: int, gen: Generation, memory: Memory, spent: Array) -> Memory:
+        """The memory at the start of a leg. Descents begin at the record, and the other legs begin afresh."""
+        memory = memory._replace(leg=jnp.int32(leg), began=spent, leads=jnp.asarray(leg == DESCEND))
+        if leg == DESCEND:
+            descent = ops.QuasiNewton().start(gen, memory.record.x, gen.box.widths, len(memory.descent.multipliers))
+            return memory._replace(ends=spent + _share(_DESCENTS, gen, spent), descent=descent)
+        if leg == ADAPT:
+            mean = gen.box.at(gen.rng.uniform(gen.dim, 0.3, 0.7))
+            span = jnp.clip(_ADAPTING * gen.dim, *(_share(share, gen, spent) for share in _ADAPTING_SHARES))
+            return memory._replace(ends=spent + span, cloud=self._adaptation(gen).start(gen, mean, 0.2))
+        reserve = _share(_LAST_DESCENT, gen, spent) if DESCEND in self._legs(gen) else 0
+        return memory._replace(ends=jnp.asarray(gen.budget - reserve, jnp.int32), is_fresh=jnp.asarray(True))
+
+
+def _share(fraction: float, gen: Generation, spent: Count) -> Array:
+    return (fraction * jnp.asarray(gen.budget - spent, gen.x.dtype)).astype(jnp.int32)
+
+
+def _is_feasible(point: Points) -> Array | bool:
+    return point.violation is None or point.violation == 0
+
+
+def _filled(points: Array, rows: int) -> Array:
+    return jnp.pad(points, ((0, rows - len(points)), (0, 0)), mode="edge")
+
+
+def _next_start(gen: Generation, memory: Memory) -> tuple[Array, Array]:
+    """A point and its units. In turn: anywhere, near the record, and at any order of magnitude, for loose bounds."""
+    box, rng, turn = gen.box, gen.rng, memory.descents % 3
+    anywhere, zero = box.at(rng.uniform(gen.dim)), jnp.clip(0, box.start_lower, box.start_upper)
+    sizes = jnp.clip(jnp.abs(memory.record.x - zero), 1e-6 * box.widths, box.widths)
+    units = jnp.where(rng.bernoulli((), 0.5), sizes, box.widths / 4)
+    near = memory.record.x + units * rng.normal(gen.dim) * 10 ** rng.uniform((), -1.0, 0.0)
+    small = (anywhere - zero) * 10 ** (rng.uniform((), -4.0, 0.0) * rng.uniform(gen.dim))
+    x = lax.select_n(turn, anywhere, near, zero + small)
+    return jnp.clip(x, box.lower, box.upper), lax.select_n(turn, box.widths, units, jnp.abs(small))
+
+
+def search_for(dim: int, **options: Any) -> Algorithm:
+    """The DE of a `relay`: jSO below 20 dimensions and RDEx from there on."""
+    return (jso if dim < 20 else rdex)(**options)
+
+
+def relay(**options: Any) -> Relay:
+    """Relay, jaxde's default: three searches take the budget in turn, round after round.
+
+    1. `operators.QuasiNewton` descends from the best point so far, and then from new points, for a tenth of the
+       budget. A descent ends early if, at its pace, it will not catch up with the best point.
+    2. `operators.CovarianceAdaptation` starts afresh, for 1,200·D evaluations or for as long as it leads and gains.
+    3. The DE `search` starts afresh, planned for all but 3% of what is left. By default it is jSO below 20
+       dimensions and RDEx from there on. If it converges sooner, the next round begins at once.
+
+    The first leg is left out for a noisy or wholly integer problem, and the second above 100 dimensions.
+    `pop_size` (by default `sizes.budget_size`), `restrained`, `repair` (midpoint), `sampling` and
+    `constraint_handling` (`operators.EpsilonLevel`) are the DE's, and `state.population` is its population.
+    """
+    return partial(Relay, pop_size=budget_size, repair="midpoint", constraint_handling=ops.EpsilonLevel())(**options)

@@ -1,0 +1,109 @@
+"""Handling constraints by more than their total violation."""
+
+from __future__ import annotations
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde._base import checks
+from jaxde._base.arithmetic import matmul
+from jaxde._base.module import Module, static
+from jaxde.operators.generation import Generation
+from jaxde.operators.points import Points
+
+# Newton steps fit and invert matrices with a row per dimension.
+_MOST_DIMENSIONS = 200
+
+
+class EpsilonLevel(Module):
+    """The ε level and Newton steps of εDE (Takahama and Sakai 2006), for any algorithm's `constraint_handling`.
+
+    Each constraint is measured in units of its typical size in the first population. A point whose violation is
+    below ε counts as feasible. ε starts at the violation of the member at the `quantile` of that population, and
+    falls to zero as (1 − t/`until`)^`power`, where t is the spent fraction of the budget.
+
+    The share `newton` of the trials takes a Newton step towards the constraints that it is expected to break.
+    Unlike εDE's, the derivatives come from a linear fit to the population, and so cost no evaluations.
+    """
+
+    quantile: ArrayLike = 0.2
+    until: ArrayLike = 0.5
+    power: ArrayLike = 8.0
+    newton: float = static(default=0.2)
+
+    def __post_init__(self) -> None:
+        checks.probabilities(quantile=self.quantile, until=self.until, newton=self.newton)
+        checks.number("power", self.power, 0)
+
+    def units(self, population: Points) -> Array:
+        """The typical size of each constraint."""
+        assert population.limits is not None
+        usable = population.mask[:, None] & jnp.isfinite(population.limits) & (population.limits != 0)
+        logs = jnp.mean(jnp.log(jnp.abs(population.limits)), axis=0, where=usable)
+        return jnp.where(usable.any(axis=0), jnp.exp(logs), 1)
+
+    def first_level(self, population: Points, units: Array) -> Array:
+        violations = jnp.where(population.mask, scaled_violation(population, units), jnp.inf)
+        level = jnp.sort(violations)[(self.quantile * jnp.asarray(population.size - 1, units.dtype)).astype(jnp.int32)]
+        return jnp.where(jnp.isfinite(level), level, 0)
+
+    def level(self, first: Array, progress: Array) -> Array:
+        return jnp.where(progress < self.until, first * (1 - progress / self.until) ** self.power, 0)
+
+    def corrected(self, gen: Generation, trials: Array) -> Array:
+        """The trials, of which a run of neighbours has taken a Newton step."""
+        count = math.ceil(self.newton * gen.rows)
+        if not count or gen.dim > _MOST_DIMENSIONS:
+            return trials
+        chosen = (gen.rng.integers((), gen.size) + jnp.arange(count, dtype=jnp.int32)) % gen.size
+        return trials.at[chosen].set(newton_steps(gen.population, trials[chosen]))
+
+
+def scaled_violation(points: Points, units: Array) -> Array:
+    assert points.limits is not None
+    total = jnp.maximum(points.limits / jnp.broadcast_to(units, points.limits.shape), 0).sum(axis=-1)
+    return jnp.where(jnp.isnan(total), jnp.inf, total)
+
+
+def newton_steps(population: Points, points: Array) -> Array:
+    """Each point after the least move that satisfies the constraints which a linear model says that it breaks.
+
+    The model has the slopes that fit the population best, and passes through the member nearest to the point.
+    """
+    assert population.limits is not None
+    usable = (population.mask & jnp.isfinite(population.limits).all(axis=1))[:, None]
+    x, limits = (
+        jnp.where(usable, a - jnp.mean(a, 0, keepdims=True, where=usable), 0) for a in (population.x, population.limits)
+    )
+    spread = jnp.abs(x).max(axis=0, keepdims=True)
+    spread = jnp.where(spread > 0, spread, 1)
+    slopes = _least_squares(x / spread, limits).T
+    lengths = jnp.linalg.norm(slopes, axis=1)
+
+    def stepped(point: Array) -> Array:
+        offsets = (point[None] - population.x) / spread
+        nearest = jnp.argmin(jnp.where(usable[:, 0], (offsets**2).sum(axis=1), jnp.inf))
+        expected = population.limits[nearest] + matmul(slopes, offsets[nearest])  # type: ignore[index]
+        weights = jnp.where((expected > 0) & (lengths > 0), 1 / lengths, 0)
+        # A little past the edge, so that rounding does not leave the point outside.
+        move = _least_squares(weights[:, None] * slopes, (1 + 1e-6) * (weights * expected)[:, None])[:, 0]
+        return point - jnp.where(jnp.isfinite(move).all(), move * spread[0], 0)
+
+    return jax.vmap(stepped)(points)
+
+
+def _least_squares(matrix: Array, wanted: Array) -> Array:
+    """The shortest solution, through the smaller of the two normal matrices and with a slight ridge."""
+
+    def solved(normal: Array, right: Array) -> Array:
+        info = jnp.finfo(normal.dtype)
+        ridge = 100 * float(info.eps) * jnp.trace(normal) + float(info.tiny)
+        return jnp.linalg.solve(normal + ridge * jnp.eye(len(normal), dtype=normal.dtype), right)
+
+    if len(matrix) < matrix.shape[1]:
+        return matmul(matrix.T, solved(matmul(matrix, matrix.T), wanted))
+    return solved(matmul(matrix.T, matrix), matmul(matrix.T, wanted))

@@ -1,0 +1,84 @@
+"""The linear algebra of a quasi-Newton step: limited-memory BFGS, and the multipliers of linearised constraints."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde._base.arithmetic import matmul
+
+_INTERIOR_STEPS = 30
+
+
+class Pairs(NamedTuple):
+    """The latest steps and the changes of the gradient over them, oldest first. Unused rows are zero."""
+
+    steps: Array
+    changes: Array
+
+    def add(self, step: Array, change: Array) -> Pairs:
+        """With a new pair, if it shows positive curvature."""
+        is_usable = (matmul(step, change) > 0) & jnp.isfinite(matmul(change, change))
+        return Pairs(
+            *(
+                jnp.where(is_usable, jnp.concatenate([old[1:], new[None]]), old)
+                for old, new in zip(self, (step, change), strict=True)
+            )
+        )
+
+    def inverse_times(self, columns: Array, free: Array, first_scale: Array) -> Array:
+        """The BFGS estimate of the inverse Hessian in the `free` coordinates, times the columns.
+
+        This is the compact form of Byrd, Nocedal and Schnabel 1994, which has no loop over the pairs. With no pairs,
+        the estimate is `first_scale` times the identity.
+        """
+        steps, changes = (jnp.where(free[None], part, 0) for part in self)
+        columns, curvatures = jnp.where(free[:, None], columns, 0), (steps * changes).sum(axis=1)
+        norms = jnp.sqrt((steps**2).sum(axis=1)) * jnp.sqrt((changes**2).sum(axis=1))
+        used = curvatures > float(jnp.finfo(steps.dtype).eps) ** 0.75 * norms
+        weights = jnp.where(used, lax.rsqrt(curvatures), 0)[:, None]  # each used pair gets the curvature 1
+        steps, changes = weights * steps, weights * changes
+        newest = len(used) - 1 - jnp.argmax(used[::-1])
+        scale = jnp.where(used.any(), 1 / (changes[newest] ** 2).sum(), first_scale)
+
+        def solved(right: Array, transposed: bool) -> Array:
+            return lax.linalg.triangular_solve(
+                products, right, left_side=True, transpose_a=transposed, unit_diagonal=True
+            )
+
+        products = matmul(steps, changes.T)
+        forward = solved(matmul(steps, columns), False)
+        middle = scale * (columns - matmul(changes.T, forward))
+        return middle + matmul(steps.T, solved(forward - matmul(changes, middle), True))
+
+
+def multipliers(matrix: Array, excess: Array) -> Array:
+    """The λ ≥ 0 with `matrix`·λ ≥ `excess`, and equality wherever λ > 0, by an interior-point method.
+
+    For constraints A·d ≤ b on a step d₀ − H·Aᵀλ, the matrix is A·H·Aᵀ and the excess A·d₀ − b. Constraints that
+    cannot all hold get large multipliers, and the step then breaks them as little as it can.
+    """
+    info, diagonal = jnp.finfo(excess.dtype), jnp.diag(matrix)
+    weights = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
+    size = jnp.maximum((weights * excess).max(), float(info.tiny))
+    wanted = jnp.where(diagonal > 0, jnp.maximum(weights * excess / size, -1e6), -1)
+    matrix = weights[:, None] * matrix * weights[None] + 500 * float(info.eps) * jnp.eye(
+        len(excess), dtype=excess.dtype
+    )
+
+    def improved(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+        found, slack = both
+        aim, residual = 0.1 * jnp.mean(found * slack), matmul(matrix, found) - wanted
+        step = jnp.linalg.solve(matrix + jnp.diag(slack / found), aim / found - residual)
+        slack_step = aim / found - slack - slack / found * step
+        length = 1 / jnp.maximum(1, 1.005 * jnp.maximum(-step / found, -slack_step / slack).max())
+        is_sound = jnp.isfinite(length) & jnp.isfinite(step).all() & (aim > float(info.eps) ** 2)
+        return jnp.where(is_sound, found + length * step, found), jnp.where(
+            is_sound, slack + length * slack_step, slack
+        )
+
+    slack = jnp.maximum(-wanted, 1)
+    found, _ = lax.fori_loop(0, _INTERIOR_STEPS, improved, (1 / slack, slack))
+    return jnp.where((weights * excess).max() > 0, found * weights * size, 0)
