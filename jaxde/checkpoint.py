@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import json
 import zipfile
@@ -19,6 +20,8 @@ from jaxde._base.compiling import handed_over, in_precision
 from jaxde._base.files import atomically
 from jaxde._base.module import first_difference
 from jaxde._base.types import PyTree
+from jaxde.algorithms.relay import Relay
+from jaxde.finishing import confirming_budget
 from jaxde.optimizer import Optimizer
 from jaxde.optimizer.engine import Engine
 from jaxde.state import State
@@ -42,6 +45,7 @@ def save(path: str | PathLike, state: State) -> None:
         raise FileNotFoundError(f"cannot save to {path}: the folder {Path(path).parent} does not exist")
     arrays = _arrays(state)
     header = {"format_version": FORMAT_VERSION, "structure": state.origin, "aux": _encoded(state.aux, arrays)}
+    header["limit_count"] = state.limit_count
     arrays[_HEADER] = np.array(json.dumps(header))
     with atomically(Path(path)) as file:
         np.savez(file, **arrays)
@@ -76,8 +80,8 @@ def _decoded(entry: Any, stored: dict[str, np.ndarray]) -> PyTree:
     return {"list": list, "tuple": tuple}[kind](_decoded(item, stored) for item in content)
 
 
-def _read(path: str | PathLike) -> tuple[dict[str, str], dict[str, np.ndarray], PyTree]:
-    """The settings, the arrays and the aux."""
+def _read(path: str | PathLike) -> tuple[dict[str, str], dict[str, np.ndarray], PyTree, int]:
+    """The settings, the arrays, the aux and the state's `limit_count`."""
     data = Path(path).read_bytes()
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
@@ -86,7 +90,12 @@ def _read(path: str | PathLike) -> tuple[dict[str, str], dict[str, np.ndarray], 
         header = json.loads(str(stored.pop(_HEADER)))
         version = int(header["format_version"])
         if version <= FORMAT_VERSION:
-            return dict(header["structure"]), stored, _decoded(header.get("aux"), stored)
+            return (
+                dict(header["structure"]),
+                stored,
+                _decoded(header.get("aux"), stored),
+                int(header.get("limit_count", 1)),
+            )
     except (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged, or is not a jaxde checkpoint ({type(error).__name__})") from None
     raise ValueError(f"{path} has format version {version}, and this jaxde reads up to {FORMAT_VERSION}; upgrade it")
@@ -99,10 +108,14 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
     """
     if not isinstance(opt, Optimizer):
         raise TypeError(f"opt is a {type(opt).__name__}; call load(path, opt) with the Optimizer that is to go on")
-    origin, stored, aux = _read(path)
+    origin, stored, aux, limit_count = _read(path)
     with in_precision(opt.problem.dtype):
         try:
-            state = _state_of(opt.engine.outline(), origin, stored)
+            engine = _as_minimize_had_it(opt.engine.outline(), origin)
+            if isinstance(engine.algorithm, Relay) and origin["algorithm.type"] in ("Recipe", "RDEx"):
+                state = _as_relay(engine, origin, stored)
+            else:
+                state = _state_of(engine, origin, stored, limit_count)
         except _Mismatch as mismatch:
             raise ValueError(
                 f"{path} was saved by a different optimizer ({mismatch}); build it with the same settings"
@@ -116,7 +129,31 @@ class _Mismatch(Exception):
     """What differs between a checkpoint and an optimizer."""
 
 
-def _state_of(engine: Engine, origin: dict[str, str], stored: dict[str, np.ndarray]) -> State:
+def _as_minimize_had_it(engine: Engine, origin: dict[str, str]) -> Engine:
+    """Under noise, `minimize` keeps the last of its budget from the optimizer."""
+    budget = int(origin["budget"])
+    if budget != engine.budget - confirming_budget(engine.problem, engine.budget, engine.budget - budget):
+        return engine
+    return engine.replace(budget=budget, history_at=tuple(count for count in engine.history_at if count <= budget))
+
+
+def _as_relay(engine: Engine, origin: dict[str, str], stored: dict[str, np.ndarray]) -> State:
+    """The first release's default was the DE of today's. Its run goes on as that leg of a relay."""
+    relay: Any = engine.prepared().algorithm
+    search = engine.algorithm.search.replace(constraint_handling=None)  # type: ignore[attr-defined]
+    if (search.repair, origin["algorithm.repair"]) == ("midpoint", "redraw"):  # the defaults now and then
+        search = search.replace(repair="redraw")
+    before = _state_of(engine.replace(algorithm=search), origin, stored, 1)
+
+    def adopted(state: State) -> State:
+        gen = engine.generation(engine.with_limits(state.members, 1), np.zeros(2, np.uint32), "init", 0, state.nfev)  # type: ignore[arg-type]
+        memory = relay.adopted(gen.replace(is_sorted=False), state.memory)
+        return state.replace(memory=memory, njev=jnp.int32(0), numbers=engine.numbers(), origin=engine.origin())
+
+    return jax.jit(functools.reduce(lambda function, _: jax.vmap(function), before.nfev.shape, adopted))(before)
+
+
+def _state_of(engine: Engine, origin: dict[str, str], stored: dict[str, np.ndarray], limit_count: int) -> State:
     saved_as, dtype = np.dtype(origin["dtype"]), engine.problem.dtype
     if saved_as == np.float32:
         origin = origin | {"dtype": str(dtype)}
@@ -126,7 +163,9 @@ def _state_of(engine: Engine, origin: dict[str, str], stored: dict[str, np.ndarr
 
     def template(key: jax.Array) -> State:
         prepared = engine.prepared()
-        state = prepared.blank(key)
+        state = prepared.blank(key, limit_count)
+        if "njev" in stored:  # polishing may have counted some
+            state = state.replace(njev=state.nit)
         return state.replace(proposal=prepared.propose(state, key)) if "proposal.size" in stored else state
 
     key_shape = stored["proposal.key"].shape[-1:] if "proposal.key" in stored else (2,)

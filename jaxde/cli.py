@@ -173,7 +173,7 @@ def _list(arguments: argparse.Namespace) -> None:
     )
     print("\nSuites")
     for suite in map(benchmarks.suite, benchmarks.suite_names()):
-        functions, dims = as_ranges(list(suite.functions)), as_ranges(suite.dims)
+        functions, dims = as_ranges(list(suite.functions)), "by function" if suite.own_dims else as_ranges(suite.dims)
         print(f"  {suite.name:13}functions {functions:8}{suite.runs} runs   dim {dims}")
     print("\nStudies for `jaxde reproduce`")
     for name in paper_names():

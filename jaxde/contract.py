@@ -6,6 +6,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base import checks
@@ -96,6 +97,11 @@ class Algorithm(Module, abc.ABC):
         """Whether it may ask for gradients, by `wants_gradient`."""
         return False
 
+    @property
+    def skips_padding(self) -> bool:
+        """Whether to evaluate in chunks up to the `count`, for a shrinking that `planned_size` cannot tell."""
+        return False
+
     def wants_gradient(self, memory: PyTree) -> Array | bool:
         """Whether `tell` needs `gen.slopes`, if `gen.has_gradients`. It then `count`s `GRADIENT_COST` trials."""
         return False
@@ -137,6 +143,10 @@ class Algorithm(Module, abc.ABC):
     @abc.abstractmethod
     def tell(self, gen: Generation, memory: PyTree, trials: Points, notes: PyTree) -> tuple[Points, PyTree]:
         """The next population and memory. Trials past the budget are padding, and lose to any member."""
+
+    def estimates(self, population: Points, memory: PyTree) -> Array:
+        """Rows that may be nearer the optimum of a noisy problem than the point with the luckiest value."""
+        return jnp.mean(population.x, axis=0, keepdims=True, where=population.mask[:, None])
 
     def sampled(self, rng: Rng, box: Box) -> Array:
         """A new population by this algorithm's `sampling`."""

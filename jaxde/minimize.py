@@ -8,26 +8,23 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde import finishing
 from jaxde._base import checks
-from jaxde._base.compiling import handed_over, in_precision
-from jaxde._base.module import choose, evolve
+from jaxde._base.module import evolve
 from jaxde._base.types import PyTree
 from jaxde.algorithms import names
-from jaxde.algorithms import polish as local
 from jaxde.algorithms.default import default_algorithm
 from jaxde.contract import Algorithm
 from jaxde.layout import is_array, namespace
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
 from jaxde.optimizer.supervision import supervised
 from jaxde.problem import Problem
-from jaxde.problem.call import SettledCall
 from jaxde.problem.evaluator import Evaluator
-from jaxde.state import Result, State, Status
+from jaxde.state import Result, State
 
 # Below this many coordinates in all, compiling several population sizes costs more than the padding does.
 _WORTH_STAGING = 2e7
@@ -67,16 +64,19 @@ def minimize(
         algorithm: a name or an `Algorithm`; by default `default_algorithm(dim)`.
         x0: as for `Optimizer`. If the bounds are two numbers, the solution takes the structure of `x0`.
         target, patience, stop, history_at: as for `Optimizer`.
+        gradient: let the default algorithm and polishing use exact gradients where JAX can compute them. Each
+            counts in `result.njev`, and as three evaluations of the budget.
         polish: set aside this many evaluations of the budget, or with True up to a fifth of it, to refine the
-            best point by a quasi-Newton search inside the box. Integer coordinates stay as they are.
-            `history` counts these evaluations as the last of the budget.
+            best point by a quasi-Newton search inside the box and along the constraints. Integer coordinates
+            stay as they are. `history` counts these evaluations as the last of the budget.
         callback: called with the `State` after every generation; a true result stops the run.
         progress: show a progress bar.
         state: go on from an earlier result, or from a state that a callback saved. The budget, which counts from
             the start, may be larger now: see `Optimizer.resume`.
         padding: as for `Optimizer`. By default a small run compiles one population size only; pass 1.5 if
             its objective is costly.
-        problem_options: `args`, `constraints`, `integrality`, `host` and the other options of `Problem`.
+        problem_options: `args`, `constraints`, `integrality`, `host` and the other options of `Problem`. With
+            `noisy=True`, the last tenth of the budget chooses `result.x` and measures `result.fun` by fresh values.
     """
     problem = _problem_of(fun, lower, upper, x0, problem_options)
     if callback is not None:
@@ -89,16 +89,19 @@ def minimize(
     )
     if padding is None:
         padding = 1.5 if budget * problem.dim >= _WORTH_STAGING else math.inf
-    reserve = _polishing_budget(polish, problem.dim, budget)
     state = state.state if isinstance(state, Result) else state
     if not isinstance(state, State | None):
         raise TypeError(f"state is a {type(state).__name__}; pass a State, or the Result of an earlier minimize")
-    algorithm = _algorithm_for(algorithm, problem, budget - reserve, x0, state)
-    searched = [count for count in history_at if not budget - reserve < count <= budget] if reserve else history_at
+    polishing = finishing.polishing_budget(polish, problem, budget)
+    algorithm = _algorithm_for(algorithm, problem, budget - polishing, x0, state)
+    needed = algorithm.first_size if state is None else int(dict(state.origin)["budget"])
+    confirming = finishing.confirming_budget(problem, budget - polishing, budget - polishing - needed)
+    searching = budget - polishing - confirming
+    searched = [count for count in history_at if not searching < count <= budget] if searching < budget else history_at
     opt = Optimizer(
         algorithm,
         problem,
-        budget - reserve,
+        searching,
         x0=x0,
         target=target,
         patience=patience,
@@ -109,8 +112,8 @@ def minimize(
     ).current()
 
     state = supervised(opt, key, None if state is None else opt.resume(state), callback, progress)
-    if reserve:
-        state = _polished(opt, problem, state, key, reserve, list(history_at))
+    if searching < budget:
+        state = _finished(opt, problem, state, key, polishing, confirming, list(history_at))
     result = opt.result(state)
     if checks.is_traced(opt.problem.evaluator):
         result = result.replace(
@@ -145,7 +148,9 @@ def _algorithm_for(
     """A population that is sized by a rule makes room for `x0`, and keeps the size that `state` began with."""
     algorithm: Any = default_algorithm(problem.dim) if given is None else given
     algorithm = names.algorithm(algorithm) if isinstance(algorithm, str) else algorithm
-    if not isinstance(algorithm, Algorithm) or not callable(algorithm.pop_size):
+    if not isinstance(algorithm, Algorithm):
+        raise TypeError(f"algorithm={given!r} must be a name, such as 'JADE', or an Algorithm, such as jaxde.jade()")
+    if not callable(algorithm.pop_size):
         return algorithm
     if state is not None:
         return algorithm.replace(pop_size=max(algorithm.least_size, state.members.x.shape[-2]))
@@ -153,43 +158,16 @@ def _algorithm_for(
     return algorithm.replace(pop_size=max(points, algorithm.sized(problem.dim, budget).first_size))
 
 
-def _polishing_budget(polish: bool | int, dim: int, budget: int) -> int:
-    if isinstance(polish, bool | np.bool_):
-        polish = int(polish) and max(1, min(budget // 5, 100 * local.evaluations_per_iteration(dim)))
-    if polish and dim > local.MOST_DIMENSIONS:
-        raise ValueError(
-            f"polish keeps a {dim} × {dim} matrix, and its limit is {local.MOST_DIMENSIONS} dimensions; leave it off"
-        )
-    return checks.whole_number("polish", polish, 0, budget - 1)
-
-
-def _polished(opt: Optimizer, problem: Problem, state: State, key: Array, reserve: int, history_at: list[int]) -> State:
-    """The state after a local search from its best point, unless the run had a reason to end for good."""
-    wanted = (state.status == Status.BUDGET.value) | (state.status == Status.STAGNATION.value)
-    counts = [count - opt.budget for count in history_at[len(state.history) :]]
-    xp = namespace(state, key)
-    later = xp.full(len(counts), xp.where(xp.asarray(state.best_violation) == 0, state.best_fitness, np.nan))
-    if checks.is_traced(wanted) or wanted:
-        movable = ~problem.layout.integer_mask if problem.layout.integers else np.ones(problem.dim, bool)
-        polish, stop = local.Polish(movable=movable.tobytes()), SettledCall(local.has_converged)
-        refiner = Optimizer(polish, problem, reserve, target=opt.engine.target, stop=stop, history_at=counts)
-        after = supervised(evolve(refiner, engine=refiner.engine.replace(x0=state.best.x[None])), key)
-        with in_precision(problem.dtype):
-            better = wanted & after.best.beats(state.best)
-            decisive = (after.status == Status.TARGET.value) | (after.status == Status.INTERRUPTED.value)
-            # The host's aux may be any object, which no array operation can choose between.
-            aux = choose(better, after.aux, state.aux) if checks.is_traced(better) else (after if better else state).aux
-            state = state.replace(
-                best=choose(better, after.best, state.best),
-                aux=aux,
-                nfev=state.nfev + jnp.where(wanted, after.nfev, 0),
-                status=jnp.where(wanted & decisive, after.status, state.status),
-            )
-            later = jnp.where(wanted, jnp.fmin(later, after.history), later)
-    with in_precision(problem.dtype):
-        history = jnp.concatenate([state.history, later], dtype=problem.dtype)
+def _finished(
+    opt: Optimizer, problem: Problem, state: State, key: Array, polishing: int, confirming: int, history_at: list[int]
+) -> State:
+    """After the evaluations that were set aside. The history counts them as the last of the budget."""
+    counts = [min(count - opt.budget, polishing) for count in history_at[len(state.history) :]]
+    state = finishing.polished(opt.engine, problem, state, key, polishing, counts)
+    if confirming:
+        state = finishing.confirmed(opt.engine, problem, state, key, confirming)
     origin = dict(state.origin) | {"history_at": str(tuple(map(int, history_at)))}
-    return handed_over(state.replace(history=history, origin=tuple(origin.items())), problem.dtype)
+    return state.replace(origin=tuple(origin.items()))
 
 
 @jax.custom_jvp

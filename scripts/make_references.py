@@ -3,7 +3,8 @@
     pip install ".[test,peers]"
     python scripts/make_references.py
 
-The CEC functions' values come from other programs: pygmo (2013), minionpy (2017, 2022) and optproblems (2005).
+Values come from other programs where there is one: optproblems (CEC2005), pymoo (CEC2006), pygmo (CEC2013),
+minionpy (CEC2017, CEC2022) and ioh (BBOB).
 The rest are jaxde's own, computed one operation at a time and so with none of the compiler's optimisations.
 """
 
@@ -11,11 +12,13 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import ioh
 import jax
 import minionpy
 import numpy as np
 import pygmo
 from optproblems import cec2005
+from pymoo.problems import get_problem
 
 import jaxde
 from jaxde import benchmarks
@@ -28,6 +31,8 @@ REACHES = np.array([1, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4])[:, None]
 def outside_program(suite: str, number: int, dim: int) -> Callable[[list[float]], float] | None:
     if suite == "cec2013" and number != 5:  # pygmo does not round F5's exponents down, as the organisers' code does
         return lambda x: pygmo.problem(pygmo.cec2013(number, dim)).fitness(x)[0]
+    if suite == "bbob":
+        return ioh.get_problem(number, 1, dim)
     if suite in ("cec2017", "cec2022"):
         return lambda x: getattr(minionpy, f"{suite.upper()}Functions")(number, dim)([x])[0]
     if suite == "cec2005" and not benchmarks.get(suite, number, dim).noisy:  # its noise cannot be switched off
@@ -38,10 +43,20 @@ def outside_program(suite: str, number: int, dim: int) -> Callable[[list[float]]
 def function_references(suite: benchmarks.Suite, number: int) -> dict[str, np.ndarray]:
     dim = 10 if 10 in suite.dims else suite.dim
     problem = benchmarks.get(suite.name, number, dim, noise=False)
-    anywhere = np.random.default_rng(number).uniform(*problem.box[2:], (len(REACHES), dim))
+    anywhere = np.random.default_rng(number).uniform(*problem.box[2:], (len(REACHES), problem.dim))
     reaches = REACHES * (0.01 if (suite.name, number) == ("cec2013", 8) else 1)
     centre = np.where(np.isfinite(problem.optimum), problem.optimum, anywhere[0])
     x = np.clip(centre + reaches * (anywhere - centre), problem.lower, problem.upper)
+    if suite.name == "cec2006":
+        found = get_problem(f"g{number}").evaluate(x, return_as_dictionary=True)
+        g, h = (
+            found.get(name, np.zeros((len(x), 0))) for name in ("HG" if number == 11 else "GH")
+        )  # pymoo relaxes g11
+        violations = np.maximum(np.hstack([g, np.abs(h) - 1e-4]), 0).sum(axis=1)
+        return {
+            f"cec2006/{number}/points": x,
+            f"cec2006/{number}/values": np.array([found["F"][:, 0] - problem.bias, violations]),
+        }
     if program := outside_program(suite.name, number, dim):
         values = np.array([program(row) for row in x.tolist()]) - problem.bias
     else:

@@ -114,3 +114,45 @@ def test_a_host_run_that_the_first_release_kept_in_float32_goes_on_in_float64(tm
         state = jaxde.load(tmp_path / "state", opt([-0.1, -0.1]))
         np.testing.assert_array_equal(state.population, before.population)
         assert opt([-0.1, -0.1]).advance(state, KEY).best_x.dtype == np.float64
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "options"),
+    [
+        ("3d", 3, {}),
+        pytest.param("20d", 20, {}, marks=pytest.mark.exhaustive),
+        pytest.param("constrained", 3, {"constraints": lambda x: 1 - x[0]}, marks=pytest.mark.exhaustive),
+    ],
+)
+def test_a_run_of_the_first_releases_default_goes_on(name, dim, options):
+    """Each file was saved by a callback of `minimize`, three generations in. Never rewrite them."""
+    file, problem = (
+        ROOT / f"tests/formats/default-1/{name}.npz",
+        jaxde.Problem(sphere, np.full(dim, -5.0), 5, **options),
+    )
+    state = jaxde.load(file, jaxde.Optimizer(jaxde.default_algorithm(dim), problem, 900))
+    with np.load(file) as saved:
+        assert_same((state.population, state.best_x, state.nfev), (saved["members.x"], saved["best.x"], saved["nfev"]))
+    result = jaxde.minimize(problem, key=KEY, budget=900, state=state)
+    assert (result.nfev, result.fun) == (900, pytest.approx(len(options), abs=1e-6))
+
+
+@pytest.mark.exhaustive
+def test_the_first_releases_default_goes_on_between_ask_and_tell():
+    opt = jaxde.Optimizer(jaxde.default_algorithm(3), jaxde.Problem(None, np.full(3, -5.0), 5), 900)
+    state = jaxde.load(ROOT / "tests/formats/default-1/asked.npz", opt)
+    candidates = state.proposal.points
+    while not (state := opt.tell(state, (candidates**2).sum(1))).done:
+        candidates, state = opt.ask(state, KEY)
+    assert (state.nfev, state.best_fitness < 1e-9) == (900, True)
+
+
+@pytest.mark.exhaustive
+def test_the_default_with_constraints_resumes_bit_for_bit(tmp_path):
+    problem = jaxde.Problem(sphere, np.full(3, -5.0), 5, constraints=lambda x: 1 - x[:2], equalities=lambda x: x[2] - 2)
+    whole = jaxde.minimize(problem, key=KEY, budget=900)
+    jaxde.save(
+        tmp_path / "state", jaxde.minimize(problem, key=KEY, budget=900, callback=lambda state: state.nit == 9).state
+    )
+    state = jaxde.load(tmp_path / "state", jaxde.Optimizer(jaxde.default_algorithm(3), problem, 900))
+    assert_same(jaxde.minimize(problem, key=KEY, budget=900, state=state), whole)

@@ -32,7 +32,7 @@ def by_ask_and_tell(opt, key):
     return opt.result(state)
 
 
-@pytest.mark.parametrize("name", names_with_quick("SHADE", "jSO", "RDEx"))
+@pytest.mark.parametrize("name", names_with_quick("SHADE", "jSO", "Relay"))
 def test_every_route_gives_the_same_run(name, tmp_path):
     size = jaxde.algorithm(name).sized(DIM, 10_000 * DIM).first_size
     study = Study([f"{name}:pop_size={size}"], "cec2017", functions=4, dim=DIM, runs=RUNS, budget=25 * size)

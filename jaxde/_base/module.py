@@ -91,7 +91,7 @@ def evolve(module: Tree, /, **changes: Any) -> Tree:
 
 def choose(condition: Any, if_true: Tree, if_false: Tree) -> Tree:
     """One of two pytrees of the same structure, picked by a traced scalar."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def _name_and_source(code: Any) -> str:

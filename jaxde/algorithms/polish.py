@@ -1,112 +1,84 @@
-"""Local refinement of one point, as an algorithm: so it shares the budget, box and order of every other."""
+"""Refining and confirming a search's best point, as algorithms: so they share the budget and box of every other."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+import math
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._base.arithmetic import matmul
-from jaxde._base.module import choose, static
+from jaxde._base.module import static
+from jaxde._base.types import PyTree
 from jaxde.contract import Algorithm, PopSize
-from jaxde.operators import Generation, Points
+from jaxde.operators import Generation, Points, QuasiNewton
+from jaxde.operators.quasi_newton import DONE, Descent
+from jaxde.operators.repair import Repair
+from jaxde.state import State
 
-MOST_DIMENSIONS = 2000
-_STEP_LENGTHS = 4.0 ** np.arange(2, -8, -1)
-
-
-class Memory(NamedTuple):
-    probing: Array  # whether the next generation estimates the gradient, or else searches along a line
-    gradient: Array
-    last_step: Array
-    inverse_hessian: Array
-    failures: Array
+MOST_DIMENSIONS = math.inf
+Memory = Descent
 
 
 def evaluations_per_iteration(dim: int) -> int:
-    return 2 * dim + len(_STEP_LENGTHS)
+    """At most: central differences, and a line search."""
+    return 2 * dim + 10
 
 
-def has_converged(state: Any) -> Array:
-    """No progress along the quasi-Newton direction, nor then along the gradient at ever smaller scales."""
-    return state.memory.failures >= 3
+def has_converged(state: State) -> Array:
+    return state.memory.phase == DONE
 
 
-class Polish(Algorithm):
-    """Projected BFGS with central differences. Generations alternate between a gradient and a line search.
-
-    `movable` says, as bytes, which coordinates may change. It works in units of the start range's width.
-    """
-
+class _Finishing(Algorithm):
     pop_size: PopSize = static(default=1)
-    repair: Any = static(default="clip")
-    movable: bytes = static()
+    repair: str | Repair = static(default="clip")
 
     @property
     def least_size(self) -> int:
         return 1
 
-    def _widths(self, gen: Generation) -> Array:
-        return jnp.where(np.frombuffer(self.movable, bool), gen.box.start_upper - gen.box.start_lower, 0)
 
-    def init(self, gen: Generation) -> tuple[Points, Any]:
-        zeros = jnp.zeros_like(gen.x[0])
-        return gen.population, Memory(
-            jnp.asarray(True), zeros, zeros, jnp.zeros((gen.dim, gen.dim), zeros.dtype), jnp.int32(0)
-        )
+class Polish(_Finishing):
+    """`operators.QuasiNewton` from the one member. `movable` may say, as bytes, which coordinates can change."""
 
-    def count(self, gen: Generation, memory: Memory) -> Array:
-        return jnp.where(memory.probing, 2 * gen.dim, len(_STEP_LENGTHS)).astype(jnp.int32)
+    movable: bytes = static(default=b"")
 
-    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
-        x, widths, info = gen.x[0], self._widths(gen), jnp.finfo(gen.x.dtype)
-        reach = info.eps ** (1 / 3) * jnp.minimum(widths, jnp.maximum(jnp.abs(x), 1e-3 * widths))
-        probes = jnp.concatenate([jnp.diag(reach), -jnp.diag(reach)])
+    @property
+    def reads_limits(self) -> bool:
+        return True
 
-        free = ~(((x <= gen.box.lower) & (memory.gradient > 0)) | ((x >= gen.box.upper) & (memory.gradient < 0)))
-        gradient = jnp.where(free, memory.gradient, 0)
-        scale = 0.01 * 1e-4 ** jnp.maximum(memory.failures - 1, 0).astype(x.dtype)
-        steepest = scale * gradient / jnp.maximum(jnp.abs(gradient).max(), info.tiny)
-        direction = jnp.where(memory.inverse_hessian.any(), free * matmul(memory.inverse_hessian, gradient), steepest)
-        line = -_STEP_LENGTHS.astype(x.dtype)[:, None] * (direction * widths)
+    @property
+    def reads_gradients(self) -> bool:
+        return True
 
-        rows = max(len(probes), len(line))
-        steps = choose(memory.probing, *(jnp.pad(part, ((0, rows - len(part)), (0, 0))) for part in (probes, line)))
-        return x + jnp.where(jnp.isfinite(steps), steps, 0), ()
+    def wants_gradient(self, memory: Descent) -> Array:
+        return QuasiNewton().wants_gradient(memory)
 
-    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Any) -> tuple[Points, Any]:
-        def in_widths(distance: Array) -> Array:
-            return jnp.where(self._widths(gen) > 0, distance / self._widths(gen), 0)
+    def init(self, gen: Generation) -> tuple[Points, Descent]:
+        units = jnp.where(np.frombuffer(self.movable, bool), gen.box.widths, 0) if self.movable else gen.box.widths
+        descent = QuasiNewton().start(gen, gen.x[0], units, gen.population.limit_count)
+        return gen.population.replace(limits=None), QuasiNewton().evaluated(descent, gen.population)
 
-        above, below = trials[: gen.dim], trials[gen.dim : 2 * gen.dim]
-        slope = (above.fitness - below.fitness) / in_widths(jnp.diag(above.x) - jnp.diag(below.x))
-        gradient = jnp.where(jnp.isfinite(slope), slope, 0)
-        updated = _bfgs(memory.inverse_hessian, memory.last_step, gradient - memory.gradient)
-        probed = memory._replace(probing=jnp.asarray(False), gradient=gradient, inverse_hessian=updated)
+    def count(self, gen: Generation, memory: Descent) -> Array:
+        return QuasiNewton().count(gen, memory)
 
-        best = trials[trials.argbest()]
-        moved = best.beats(gen.population[0])
-        searched = memory._replace(
-            probing=moved,
-            last_step=in_widths(best.x - gen.x[0]),
-            inverse_hessian=jnp.where(moved, memory.inverse_hessian, 0),
-            failures=jnp.where(moved, 0, memory.failures + 1),
-        )
-        population = gen.population.where((moved & ~memory.probing)[None], best[None])
-        return population, choose(memory.probing, probed, searched)
+    def ask(self, gen: Generation, memory: Descent) -> tuple[Array, PyTree]:
+        return QuasiNewton().ask(gen, memory), ()
+
+    def tell(self, gen: Generation, memory: Descent, trials: Points, notes: PyTree) -> tuple[Points, Descent]:
+        return gen.population, QuasiNewton().tell(gen, memory, trials)
 
 
-def _bfgs(inverse: Array, step: Array, change: Array) -> Array:
-    """The updated inverse Hessian; all zeros stands for none yet. Without positive curvature it stays."""
-    curvature = matmul(step, change)
-    start = jnp.where(inverse.any(), inverse, curvature / matmul(change, change) * jnp.eye(len(step), dtype=step.dtype))
-    pulled = matmul(start, change)
-    correction = (
-        (1 + matmul(change, pulled) / curvature) * jnp.outer(step, step)
-        - jnp.outer(pulled, step)
-        - jnp.outer(step, pulled)
-    )
-    updated = start + correction / curvature
-    return jnp.where((curvature > 0) & jnp.isfinite(updated).all(), updated, inverse)
+class Averaging(_Finishing):
+    """Evaluates its members again and again. Their fitness is the mean of their values, and the memory counts those."""
+
+    def init(self, gen: Generation) -> tuple[Points, Array]:
+        return gen.population, jnp.ones(gen.rows, gen.x.dtype)
+
+    def ask(self, gen: Generation, memory: Array) -> tuple[Array, PyTree]:
+        return gen.x, ()
+
+    def tell(self, gen: Generation, memory: Array, trials: Points, notes: PyTree) -> tuple[Points, Array]:
+        means = (memory * gen.population.fitness + trials.fitness) / (memory + 1)
+        population = gen.population.replace(fitness=jnp.where(trials.mask, means, gen.population.fitness))
+        return population, jnp.where(trials.mask, memory + 1, memory)

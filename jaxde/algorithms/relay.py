@@ -18,7 +18,6 @@ from jaxde.algorithms.rdex import rdex
 from jaxde.algorithms.sizes import budget_size
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
-from jaxde.operators.covariance import Cloud
 from jaxde.operators.quasi_newton import CENTRAL, DONE, Descent
 from jaxde.optimizer.handling import handled
 
@@ -68,6 +67,10 @@ class Relay(Algorithm):
     def reads_gradients(self) -> bool:
         return True
 
+    @property
+    def skips_padding(self) -> bool:
+        return True
+
     def sized(self, dim: int, budget: int) -> Self:
         sized = super().sized(dim, budget)
         names = ("pop_size", "restrained", "repair", "sampling", "constraint_handling")
@@ -78,7 +81,7 @@ class Relay(Algorithm):
         return min(self.first_size, max(4, min(dim, 20)))
 
     def modes(self, gen: Generation) -> list[Algorithm]:
-        return [evolve(self, only=leg) for leg in self._legs(gen)]
+        return [evolve(self, only=leg) for leg in self._legs(gen)] if self.only is None else [self]
 
     def is_due(self, memory: Memory) -> Array | bool:
         return memory.leg == self.only
@@ -87,6 +90,17 @@ class Relay(Algorithm):
         return self.only in (None, DESCEND) and (memory.leg == DESCEND) & ops.QuasiNewton().wants_gradient(
             memory.descent
         )
+
+    def estimates(self, population: Points, memory: Memory) -> Array:
+        centre = super().estimates(population, memory)
+        return centre if memory.cloud is None else jnp.concatenate([memory.cloud.mean[None], centre])
+
+    def adopted(self, gen: Generation, search: PyTree) -> Memory:
+        """The memory with which a run of the DE alone goes on as a relay. `search` is that DE's memory."""
+        memory = self._handed_to(EVOLVE, gen, self.init(gen)[1], jnp.int32(0))
+        if gen.population.violation is not None:
+            search = self._de(gen).adopted(gen, search)  # type: ignore[attr-defined]
+        return memory._replace(search=search, is_fresh=jnp.asarray(False))
 
     def _legs(self, gen: Generation) -> list[int]:
         """Noise and integers leave no slope to follow, and a covariance in many dimensions is too slow to learn."""
@@ -114,7 +128,9 @@ class Relay(Algorithm):
 
     def init(self, gen: Generation) -> tuple[Points, Memory]:
         first, legs, zero = gen.population, self._legs(gen), jnp.int32(0)
-        members, search = self._de(gen).init(gen.replace(population=self._for_de(gen, first)))
+        # The DE begins only with its leg, so until then its memory needs no more than its shape.
+        _, search = jax.eval_shape(lambda: self._de(gen).init(gen.replace(population=self._for_de(gen, first))))
+        members, search = first.replace(limits=None), jax.tree.map(jnp.zeros_like, search)
         record = first[first.argbest()].replace(present=None, limits=None)
         descent = ops.QuasiNewton().start(gen, record.x, gen.box.widths, first.limit_count)
         cloud = self._adaptation(gen).start(gen, record.x, 0.2) if ADAPT in legs else None
@@ -165,7 +181,11 @@ class Relay(Algorithm):
         best = trials[trials.argbest()].replace(present=None, limits=None)
         improves, spent = best.beats(memory.record), gen.nfev + trials.size
         memory = memory._replace(record=choose(improves, best, memory.record), leads=memory.leads | improves)
-        legs: dict[int, Any] = {DESCEND: self._descended, ADAPT: self._adapted, EVOLVE: partial(self._evolved, notes=notes)}
+        legs: dict[int, Any] = {
+            DESCEND: self._descended,
+            ADAPT: self._adapted,
+            EVOLVE: partial(self._evolved, notes=notes),
+        }
         return self._switched(
             gen, memory, {leg: partial(legs[leg], memory=memory, trials=trials, spent=spent) for leg in legs}
         )
@@ -205,7 +225,10 @@ class Relay(Algorithm):
         self, gen: Generation, memory: Memory, trials: Points, spent: Array, notes: PyTree
     ) -> tuple[Points, Memory]:
         de, inner, trials = self._de(gen), self._within(gen, memory), self._for_de(gen, trials)
-        rows = len(jax.eval_shape(lambda: de.ask(inner.replace(rng=gen.rng.fork("")), memory.search))[0])
+        if self.only is None and len(trials) != gen.rows:  # another leg may have made more rows
+            trials = trials[
+                : len(jax.eval_shape(lambda: de.ask(inner.replace(rng=gen.rng.fork("")), memory.search))[0])
+            ]
 
         def with_mask(members: Points, search: PyTree) -> tuple[Points, PyTree]:
             return members.replace(present=members.mask), search
@@ -215,7 +238,7 @@ class Relay(Algorithm):
             lambda: with_mask(
                 *de.init(inner.replace(population=trials[: gen.rows].replace(present=None), is_sorted=False))
             ),
-            lambda: with_mask(*de.tell(inner, memory.search, trials[:rows], notes)),
+            lambda: with_mask(*de.tell(inner, memory.search, trials, notes)),
         )
         members = members.replace(present=members.mask & (trials.mask[: gen.rows] | ~memory.is_fresh))
         best = members[members.argbest()]
@@ -256,12 +279,13 @@ def _filled(points: Array, rows: int) -> Array:
 
 def _next_start(gen: Generation, memory: Memory) -> tuple[Array, Array]:
     """A point and its units. In turn: anywhere, near the record, and at any order of magnitude, for loose bounds."""
-    box, rng, turn = gen.box, gen.rng, memory.descents % 3
-    anywhere, zero = box.at(rng.uniform(gen.dim)), jnp.clip(0, box.start_lower, box.start_upper)
+    box, turn, (first, second) = gen.box, memory.descents % 3, gen.rng.uniform((2, gen.dim + 1))
+    anywhere, zero = box.at(first[1:]), jnp.clip(0, box.start_lower, box.start_upper)
     sizes = jnp.clip(jnp.abs(memory.record.x - zero), 1e-6 * box.widths, box.widths)
-    units = jnp.where(rng.bernoulli((), 0.5), sizes, box.widths / 4)
-    near = memory.record.x + units * rng.normal(gen.dim) * 10 ** rng.uniform((), -1.0, 0.0)
-    small = (anywhere - zero) * 10 ** (rng.uniform((), -4.0, 0.0) * rng.uniform(gen.dim))
+    units = jnp.where(first[0] < 0.5, sizes, box.widths / 4)
+    # Some coordinates move far and the others not at all, which moves one atom or one peak and keeps the rest.
+    near = memory.record.x + jnp.where(second[1:] < second[0], 4 * units * (first[1:] - 0.5), 0)
+    small = (anywhere - zero) * jnp.exp(-math.log(1e4) * second[0] * second[1:])
     x = lax.select_n(turn, anywhere, near, zero + small)
     return jnp.clip(x, box.lower, box.upper), lax.select_n(turn, box.widths, units, jnp.abs(small))
 

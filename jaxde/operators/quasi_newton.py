@@ -87,6 +87,12 @@ class QuasiNewton(Module):
             pace=nought,
         )
 
+    def evaluated(self, descent: Descent, points: Points) -> Descent:
+        """A search that has just started, given its point's values in the first row."""
+        here = Spot(*(part[0] for part in _spots(points)))
+        is_sound = jnp.isfinite(here.values).all() & (descent.phase == VALUE)
+        return descent._replace(here=here, phase=jnp.where(is_sound, SLOPES, DONE).astype(jnp.int32))
+
     def wants_gradient(self, descent: Descent) -> Array:
         return (descent.phase == SLOPES) & (descent.method == EXACT)
 
@@ -106,15 +112,12 @@ class QuasiNewton(Module):
         return jnp.clip(x[None] + jnp.where(descent.phase == SLOPES, probes, along[None]), lower[None], upper[None])
 
     def tell(self, gen: Generation, descent: Descent, trials: Points) -> Descent:
-        limits = [] if trials.limits is None else [trials.limits]
-        spots = Spot(trials.x, jnp.concatenate([trials.fitness[:, None], *limits], axis=1))
-        first = Spot(spots.x[0], spots.values[0])
-
-        def evaluated() -> Descent:
-            is_sound = jnp.isfinite(first.values).all() & (descent.phase == VALUE)
-            return descent._replace(here=first, phase=jnp.where(is_sound, SLOPES, DONE).astype(jnp.int32))
-
-        phases = [evaluated, lambda: self._sloped(gen, descent, spots, trials.mask), lambda: _searched(descent, first)]
+        spots = _spots(trials)
+        phases = [
+            lambda: self.evaluated(descent, trials),
+            lambda: self._sloped(gen, descent, spots, trials.mask),
+            lambda: _searched(descent, Spot(spots.x[0], spots.values[0])),
+        ]
         return lax.switch(descent.phase % DONE, phases)
 
     def _probe_count(self, gen: Generation, descent: Descent) -> Array:
@@ -142,6 +145,11 @@ class QuasiNewton(Module):
         descent = descent._replace(slopes=slopes, cursor=descent.cursor + present.sum(dtype=jnp.int32))
         is_complete = (descent.method == EXACT) | (descent.cursor >= self._probe_count(gen, descent))
         return lax.cond(is_complete, lambda: _directed(gen, descent), lambda: descent)
+
+
+def _spots(points: Points) -> Spot:
+    limits = [] if points.limits is None else [points.limits]
+    return Spot(points.x, jnp.concatenate([points.fitness[:, None], *limits], axis=1))
 
 
 def _directed(gen: Generation, descent: Descent) -> Descent:

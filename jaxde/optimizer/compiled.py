@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
+import jax
 from jax import Array
 
-from jaxde._base.compiling import bounded_jit, in_precision
+from jaxde._base.checks import is_traced
+from jaxde._base.compiling import KEPT_PROGRAMS, bounded_jit, in_precision
 from jaxde._base.module import choose
 from jaxde._base.types import Count
 from jaxde.optimizer.engine import Engine
-from jaxde.state import Result, State
+from jaxde.state import Result, State, Status
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -40,8 +43,44 @@ def step(engine: Engine, state: State, key: Array) -> State:
     return choose(state.done, state, engine.advance(state, key))
 
 
-@transition
 def advance(engine: Engine, state: State, key: Array, until: Count) -> State:
+    if is_traced((engine, state, key, until, _probe())) or not (modes := engine.modes(state))[1:]:
+        return _advance(engine, state, key, until)
+    _compile_together(modes, state, key)
+    while True:
+        for mode in modes:
+            state = _advance(mode, state, key, until)
+        if int(state.status) != Status.RUNNING or int(state.nfev) >= until:
+            return state
+
+
+@jax.jit
+def _probe() -> Array:
+    """Traced inside a `jit`, even one in which every argument is a constant."""
+    return jax.numpy.int32(0)
+
+
+def _compile_together(modes: list[Engine], state: State, key: Array) -> None:
+    """Each mode is a program of its own, so that one can be traced while another is compiled."""
+    is_new, x64 = _first_time(jax.tree.structure(modes[0])), jax.enable_x64.value
+
+    def compile(mode: Engine) -> None:
+        with jax.enable_x64(x64):
+            _advance(mode, state, key, 0)
+
+    if is_new:
+        is_new.clear()
+        with ThreadPoolExecutor(len(modes)) as pool:
+            list(pool.map(compile, modes))
+
+
+@functools.lru_cache(KEPT_PROGRAMS // 4)
+def _first_time(structure: object) -> list[bool]:
+    return [True]
+
+
+@transition
+def _advance(engine: Engine, state: State, key: Array, until: Count) -> State:
     return engine.loop(state.replace(proposal=None), key, until)
 
 

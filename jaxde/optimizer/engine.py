@@ -31,10 +31,10 @@ from jaxde.state import Proposal, Result, State, Status
 _NO_KEY: Any = np.zeros(2, np.uint32)
 
 
-def scores_of(problem: Problem, points: Array, key: Array, generation: Count) -> Scores:
+def scores_of(problem: Problem, points: Array, key: Array, generation: Count, count: Count | None = None) -> Scores:
     """The scores of a generation's points, inside compiled code."""
     # The barrier keeps rounding the same whatever XLA would fuse the objective with.
-    return lax.optimization_barrier(lax.stop_gradient(problem.evaluator.scores(points, key, generation)))
+    return lax.optimization_barrier(lax.stop_gradient(problem.evaluator.scores(points, key, generation, count)))
 
 
 class Engine(Module):
@@ -203,7 +203,7 @@ class Engine(Module):
     def advance(self, state: State, key: Array) -> State:
         """One generation, whether or not the run is over."""
         proposal = self.propose(state, key)
-        return self.accept(state, proposal, scores_of(self.problem, proposal.points, key, state.nit + 1))
+        return self.accept(state, proposal, scores_of(self.problem, proposal.points, key, state.nit + 1, proposal.size))
 
     def _record(self, state: State, evaluated: Points, scores: Scores, count: Count, first: bool = False) -> State:
         """Count a batch, and bring the best point, the history and the status up to date."""

@@ -82,6 +82,15 @@ class Handled(Algorithm):
         population, inner = self.inner.init(self._seen(gen, memory)[0])
         return self._shown(population), memory._replace(inner=inner, population=population)
 
+    def adopted(self, gen: Generation, inner: PyTree) -> Memory:
+        """The memory with which a run without handling goes on, given the memory that it had."""
+
+        def with_limits(node: object) -> object:
+            return evolve(node, limits=node.violation[..., None]) if isinstance(node, Points) else node  # type: ignore[index]
+
+        inner = jax.tree.map(with_limits, inner, is_leaf=lambda node: isinstance(node, Points))
+        return Memory(inner, gen.population, jnp.ones(1, gen.x.dtype), jnp.zeros((), gen.x.dtype))
+
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
         gen, inner = self._seen(gen, memory)
         trials, notes = self.inner.ask(gen, inner)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax
@@ -18,6 +19,7 @@ from jaxde.problem.program import Program
 from jaxde.state import State
 
 _KEY: Any = np.zeros(2, np.uint32)
+_LEAST_CHUNK = 8
 
 
 def read(engine: Engine) -> Engine:
@@ -28,6 +30,10 @@ def read(engine: Engine) -> Engine:
     revision = "" if structure is None else digest(ingredients(structure, "algorithm", bytecode_digest))
     if engine.wants_gradients and engine.algorithm.reads_gradients:
         engine = evolve(engine, gradients=engine.problem.evaluator.gradients())
+    if engine.algorithm.skips_padding and engine.padding < math.inf:
+        # A population that shrinks to a few members wastes half a chunk in about 5 generations per first size.
+        size = max(_LEAST_CHUNK, math.ceil(engine.algorithm.first_size * (engine.padding - 1) / 2.5))
+        engine = evolve(engine, problem=evolve(engine.problem, evaluator=engine.problem.evaluator.in_chunks(size)))
     shaping = evolve(engine.outline(), revision=revision, stop=None)
     with in_precision(engine.problem.dtype):
         problem = engine.problem.current(lambda: {len(rows) for rows in jax.eval_shape(lambda: _batches(shaping))})

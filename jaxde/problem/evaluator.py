@@ -50,13 +50,22 @@ class Evaluator(Module, abc.ABC):
         """An evaluator of the functions as they are now, for batches with any of these numbers of rows."""
         return self
 
+    def in_chunks(self, size: int) -> Self:
+        """An evaluator that can skip padding in chunks of this size, if it computes padding at all."""
+        return self
+
     def gradients(self) -> Program | None:
         """A function from a row to the gradients of its value and of its `limits`, if JAX can make one."""
         return None
 
     @abc.abstractmethod
-    def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
-        """What the functions give, with a row per point. Noise is drawn from the key and the generation."""
+    def outputs(
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None
+    ) -> Outputs:
+        """What the functions give, with a row per point. Noise is drawn from the key and the generation.
+
+        Chunks past the first `count` rows may be left as zeros.
+        """
 
     def limits(self, rows: AnyArray, count: Any) -> Outputs:
         """The `outputs` of the constraints' own functions, for the first `count` rows at least."""
@@ -64,9 +73,9 @@ class Evaluator(Module, abc.ABC):
         alone = evolve(self, functions=functions, noisy=False).current(lambda: [len(rows)])
         return alone.outputs(rows) if functions.calls else Outputs()
 
-    def scores(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Scores:
+    def scores(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None) -> Scores:
         """The values, violations and aux of the rows."""
-        return self._scored(self.outputs(rows, key, generation))
+        return self._scored(self.outputs(rows, key, generation, count))
 
     def told_scores(self, told: Outputs, rows: AnyArray, count: Any) -> Scores:
         """The scores of the leading rows, from what the user tells of them and from the constraints' functions."""
@@ -107,7 +116,9 @@ class Told(Evaluator):
 
     limiter: Evaluator
 
-    def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
+    def outputs(
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None
+    ) -> Outputs:
         raise TypeError("this problem has no objective (fun=None); use ask and tell")
 
     def told_scores(self, told: Outputs, rows: AnyArray, count: Any) -> Scores:

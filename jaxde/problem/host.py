@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator
-from typing import Any
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -12,13 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base.checks import is_traced
-from jaxde._base.module import static
+from jaxde._base.module import evolve, static
 from jaxde._base.opaque import Opaque
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.layout import Layout
 from jaxde.problem.evaluator import Evaluator, Halted
 from jaxde.problem.functions import Functions
 from jaxde.problem.scores import Outputs, Scores, objective_values
+
+_MOST_BYTES_KNOWN = 2**28
 
 
 class _Stop(Exception):
@@ -48,6 +51,34 @@ class Host(Evaluator):
     """The functions get NumPy arrays, through `map` if there is one."""
 
     map: Opaque | None = static()
+    known: Opaque | None = static(default=None)  # of a dict: by integer point, its row of the scores
+
+    def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
+        repeats = self.layout.integer_mask.any() and not self.noisy
+        return evolve(self, known=Opaque({})) if repeats and self.known is None else self
+
+    def scores(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None) -> Scores:
+        if self.known is None:
+            return super().scores(rows)
+        known: Any = self.known.value
+        if len(known) * (rows[0].nbytes + 500) > _MOST_BYTES_KNOWN:
+            known.clear()
+        names = [row.tobytes() for row in np.where(self.layout.integer_mask, np.round(rows) + 0.0, rows)]
+        new = {name: j for j, name in enumerate(names) if name not in known}
+
+        def gathered(scores: Scores | None) -> Any:
+            if scores is not None:
+                known.update(
+                    (name, jax.tree.map(lambda part, j=j: part[j : j + 1], scores))
+                    for j, name in zip(range(len(scores.values)), new, strict=False)
+                )
+            parts = [known[name] for name in itertools.takewhile(known.__contains__, names)]
+            return jax.tree.map(lambda *rows: np.concatenate(rows), *parts) if parts else None
+
+        try:
+            return gathered(super().scores(rows[list(new.values())]) if new else None)
+        except Halted as halted:
+            raise Halted(gathered(halted.scores)) from halted.__cause__
 
     def limits(self, rows: AnyArray, count: Any) -> Outputs:
         _refuse_traced((rows, count))
@@ -57,7 +88,9 @@ class Host(Evaluator):
         aux = None if told.aux is None else np.fromiter((_row_of(told.aux, j) for j in range(len(told.values))), object)
         return super().told_scores(told._replace(aux=aux), rows, count)
 
-    def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
+    def outputs(
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None
+    ) -> Outputs:
         _refuse_traced(rows)
         finished: list[Outputs] = []
         try:

@@ -43,11 +43,17 @@ class Traced(Evaluator):
         spent = Functions(objective=None, inequalities=None, equalities=None, joint=self.functions.joint)
         return evolve(self, functions=spent, program=program)
 
-    def outputs(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0) -> Outputs:
+    def outputs(
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None
+    ) -> Outputs:
         with in_precision(self.dtype):
             # Inside the compiled search another jit would only add work.
             compute = Traced._outputs if isinstance(rows, jax.core.Tracer) else _compiled_outputs
-            return compute(self, rows, key, generation)
+            return compute(self, rows, key, generation, count)
+
+    def in_chunks(self, size: int) -> Self:
+        # A batch has one key, so other chunks would draw other noise.
+        return self if self.batched and self.noisy else evolve(self, chunk_size=min(size, self.chunk_size or size))
 
     def gradients(self) -> Program | None:
         def values(self: Traced, row: Array) -> Array:
@@ -79,7 +85,7 @@ class Traced(Evaluator):
                 raise ValueError(f"aux has shape {jnp.shape(leaf)}; with batched=True it must have a row per point")
         return found
 
-    def _outputs(self, rows: Any, key: Array | None, generation: ArrayLike) -> Outputs:
+    def _outputs(self, rows: Any, key: Array | None, generation: ArrayLike, needed: Any) -> Outputs:
         call = self._called if self.program is None else self.program
         count, size = len(rows), self._chunk_rows(len(rows))
         chunks = math.ceil(count / size)
@@ -94,7 +100,16 @@ class Traced(Evaluator):
             return filled.reshape(chunks, size, -1)
 
         batches = [in_chunks(rows), *(words if self.batched else in_chunks(words) for words in batches[1:])]
-        found = lax.map(lambda chunk: (call if self.batched else jax.vmap(call))(*chunk), batches)
+        computed = jax.jit(lambda *chunk: (call if self.batched else jax.vmap(call))(*chunk))
+
+        def if_needed(numbered: tuple[Array, list[Array]]) -> Outputs:
+            number, chunk = numbered
+            if needed is None:
+                return computed(*chunk)
+            zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(computed, *chunk))
+            return lax.cond(number * size < needed, computed, lambda *_: zeros, *chunk)
+
+        found = lax.map(if_needed, (jnp.arange(chunks, dtype=jnp.int32), batches))
         return jax.tree.map(lambda part: part.reshape(chunks * size, *part.shape[2:])[:count], found)
 
 

@@ -36,6 +36,7 @@ def started(
 
     def optimizer(host: bool) -> Optimizer:
         options: dict[str, Any] = {"constraints": bool(functions.constraints), "batched": True, "host": host}
+        options["noisy"] = host  # SciPy calls the function at every point, even one that it has seen
         return Optimizer(problem=Problem(functions, **problem, **options), stop=stop, **search)
 
     opt = optimizer(host is None or bool(host)).current()

@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import time
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import jax
@@ -102,12 +103,24 @@ def replayed_values(suite: str, points: dict[int, np.ndarray]) -> dict[int, np.n
     return {cell.place.function: runs.curves[0] for cell, runs in _computed(cells)}
 
 
+def constrained_values(suite: str, points: dict[int, np.ndarray]) -> dict[int, np.ndarray]:
+    """By function, its values and violations. A run's curve has only feasible points, so it cannot show them."""
+
+    def computed(number: int) -> np.ndarray:
+        with jax.enable_x64(True):
+            scores = benchmarks.get(suite, number).evaluator.scores(np.repeat(points[number], _COPIES, axis=0))
+        return np.array([scores.values, scores.violations])[:, ::_COPIES]
+
+    with ThreadPoolExecutor(batch.core_count()) as pool:
+        return dict(zip(points, pool.map(computed, points), strict=True))
+
+
 def wrong_functions(suite: str, numbers: Iterable[int] | None = None) -> list[int]:
     """The functions that miss a reference value by more than 1e-7 of it, or of 1."""
     numbers = list(numbers or benchmarks.suite(suite).functions)
     with np.load(REFERENCES) as references:
         points, expected = ({f: references[f"{suite}/{f}/{part}"] for f in numbers} for part in ("points", "values"))
-    found = replayed_values(suite, points)
+    found = (constrained_values if benchmarks.suite(suite).own_dims else replayed_values)(suite, points)
     return [f for f in numbers if not np.allclose(found[f], expected[f], rtol=1e-7, atol=1e-7)]
 
 

@@ -7,6 +7,7 @@ import contextlib
 import dataclasses
 import importlib.metadata
 import itertools
+import math
 import platform
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -51,7 +52,8 @@ def _in_families(cells: list[Cell]) -> list[list[Cell]]:
     groups = []
     for _, column in itertools.groupby(cells, lambda cell: (cell.place.algorithm, cell.place.dim)):
         members = list(column)
-        for part in np.array_split(np.arange(len(members)), -(-len(members) // _FAMILY_SIZE)):
+        size = _FAMILY_SIZE if members[0].place.dim else 1  # functions of different dimensions share nothing
+        for part in np.array_split(np.arange(len(members)), math.ceil(len(members) / size)):
             family = tuple(members[j].place.function for j in part)
             groups.append([dataclasses.replace(members[j], family=family) for j in part])
     alike: dict[Any, list[Cell]] = collections.defaultdict(list)
@@ -69,7 +71,11 @@ def _run(cell: Cell, size: int, keys: np.ndarray) -> list[Result]:
 def _gathered(cell: Cell, parts: list[Result]) -> Finished:
     result = jax.tree.map(lambda *fields: np.concatenate(fields), *(part.replace(aux=None) for part in parts))
     errors = np.where(result.violation > 0, np.inf, result.fun)
-    return cell, Runs(errors, result.nfev, np.array(cell.checkpoints), result.history, cell.keys()), environment()
+    solutions = np.concatenate([leaf.reshape(len(errors), -1) for leaf in result.x], axis=1)
+    runs = Runs(
+        errors, result.nfev, np.array(cell.checkpoints), result.history, cell.keys(), result.violation, solutions
+    )
+    return cell, runs, environment()
 
 
 def compute_cell(cell: Cell) -> Finished:

@@ -232,4 +232,4 @@ def plots(results: Results, mean: bool = False) -> Iterator[Plot]:
             *heat_maps(results, dim),
         )
         for plot in filter(None, made):
-            yield plot._replace(name=f"{plot.name}-{dim}d", title=f"{plot.title}, {dim}D")
+            yield tables.at_dim(plot, dim)

@@ -135,7 +135,7 @@ def read_results(
         raise ValueError(f"decimal={decimal!r} must be '.' or ','")
     rows, separator = _rows(path, encoding)
     decimal = decimal or _decimal_mark(rows, separator, path)
-    protocol = benchmarks.suite(suite) if suite in benchmarks.suite_names() else None
+    protocol = benchmarks.suite(suite) if suite.partition("bbob-")[0] in ("", *benchmarks.suite_names()) else None
     errors: dict[Place, list[float]] = collections.defaultdict(list)
     lines: dict[tuple[Place, int], int] = {}
     spellings: dict[str, str] = {}
@@ -161,7 +161,7 @@ def read_results(
             place = Place(
                 label,
                 protocol.number(function) if protocol else int(function),
-                _whole("dim", row.get("dim", str(dims[0]))),
+                0 if dims == [0] else _whole("dim", row.get("dim", str(dims[0]))),
             )
             run = _whole("run", re.sub(r"[.,](?=\d{3}$)", "", row["run"])) if "run" in row else -number
             if lines.setdefault((place, run), number) != number:
@@ -169,7 +169,7 @@ def read_results(
             error = _error(row["error"], decimal)
         except ValueError as cause:
             raise ValueError(f"{path}, line {number}: {cause}") from None
-        if protocol and error < -1e-6:
+        if protocol and error < -1e-6 and not protocol.own_dims:
             raise ValueError(f"{path}, line {number}: the error {row['error']} is negative; give f − f*, not f")
         errors[place].append(0.0 if protocol and protocol.zero_below and error <= protocol.zero_below else error)
     return {place: np.array(values) for place, values in errors.items()}

@@ -90,7 +90,10 @@ def _problem_change(saved: Manifest, wanted: Manifest, study: Study) -> str | No
         was: Any = saved["problems"].get(f"{dim}D") or _with_source_of(saved["problems"].values(), now)
         if "fingerprint" not in was:
             change = first_difference(was["settings"], now["settings"]) or identity.code_change(was, now)
-        elif not (change := was["fingerprint"] != problems.fingerprint(study.source, dim) and "its source or numbers have changed"):
+        elif not (
+            change := was["fingerprint"] != problems.fingerprint(study.source, dim)
+            and "its source or numbers have changed"
+        ):
             _warn_of_unrecorded("the problem")
         if change:
             return f"for the problem at {dim}D, {change}"

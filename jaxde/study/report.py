@@ -19,7 +19,7 @@ from jaxde.study.text import csv_text
 def _heading(results: Results) -> tuple[str, str]:
     settings = results.manifest["settings"]
     budgets = ", ".join(
-        f"{value:,} evaluations {name.removeprefix('budget ')}"
+        f"{value:,} evaluations {name.removeprefix('budget ')}".removesuffix(" at 0D")
         for name, value in settings.items()
         if name.startswith("budget ")
     )

@@ -24,12 +24,16 @@ class Results:
         curves: by the same keys, the evaluation counts and each run's least error at them.
         planned: every cell that was asked for, finished or not.
         manifest: the folder's settings, versions and devices.
+        violations, solutions: by the same keys, each run's total violation and its best point as a flat row.
+            Cells from a folder of format 1 have neither.
     """
 
     errors: dict[Place, np.ndarray]
     curves: dict[Place, tuple[np.ndarray, np.ndarray]]
     planned: list[Place]
     manifest: dict[str, Any]
+    violations: dict[Place, np.ndarray] = dataclasses.field(default_factory=dict)
+    solutions: dict[Place, np.ndarray] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def load(cls, folder: str | PathLike) -> Results:
@@ -42,7 +46,11 @@ class Results:
     def of(cls, opened: Folder) -> Results:
         finished = opened.finished()
         curves = {place: (runs.checkpoints, runs.curves) for place, runs in finished.items()}
-        return cls({place: runs.errors for place, runs in finished.items()}, curves, opened.places, opened.manifest)
+        errors, violations, solutions = (
+            {place: getattr(runs, name) for place, runs in finished.items() if getattr(runs, name) is not None}
+            for name in ("errors", "violations", "solutions")
+        )
+        return cls(errors, curves, opened.places, opened.manifest, violations, solutions)
 
     def with_csv(self, path: str | PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Results:
         """These results and another program's, from a file with the columns of results.csv.

@@ -27,13 +27,18 @@ _FIELDS = {"settings", "algorithms", "cells", "functions", "title", "published",
 
 
 class Runs(NamedTuple):
-    """The runs of a cell. `curves[r, k]` is run r's least error after `checkpoints[k]` evaluations."""
+    """The runs of a cell. `curves[r, k]` is run r's least error after `checkpoints[k]` evaluations.
+
+    An infeasible run has an infinite error. Format 1 kept neither `violations` nor the flat `solutions`.
+    """
 
     errors: np.ndarray
     evaluations: np.ndarray
     checkpoints: np.ndarray
     curves: np.ndarray
     keys: np.ndarray
+    violations: np.ndarray | None = None
+    solutions: np.ndarray | None = None
 
 
 class Folder:
@@ -139,7 +144,7 @@ class Folder:
     def _read(file: Path) -> Runs:
         try:
             with np.load(io.BytesIO(file.read_bytes())) as arrays:
-                return Runs(*(arrays[name] for name in Runs._fields))
+                return Runs(**{name: arrays[name] for name in Runs._fields if name in arrays})
         except (ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
             raise ValueError(
                 f"{file} is damaged ({error}); delete it and run the study again to recompute that cell"
@@ -150,14 +155,16 @@ class Folder:
             self.manifest["environments"].append(environment)
             self.write_manifest()
         with atomically(self._file(place)) as file:
-            np.savez(file, **runs._asdict())
+            np.savez(file, **{name: array for name, array in runs._asdict().items() if array is not None})
 
     def write_results(self, finished: dict[Place, Runs]) -> None:
         rows: list[Any] = [COLUMNS]
         for place in filter(finished.__contains__, self.places):
             runs = zip(finished[place].errors.tolist(), finished[place].evaluations.tolist(), strict=True)
+            solutions = finished[place].solutions
+            dim = place.dim if solutions is None else solutions.shape[1]
             rows += [
-                (place.algorithm, self.manifest["settings"]["suite"], *place[1:], r, *run)
+                (place.algorithm, self.manifest["settings"]["suite"], place.function, dim, r, *run)
                 for r, run in enumerate(runs, 1)
             ]
         write_text(self.path / "results.csv", csv_text(rows))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxde import benchmarks
 from jaxde.study import statistics
 from jaxde.study.plan import Place
 from jaxde.study.published import published_cells, published_marks, published_pairs
@@ -78,6 +79,37 @@ def _errors(results: Results, dim: int, tests: dict) -> Table:
     return Table("errors", "Errors", note, ["function", *labels], rows)
 
 
+def _feasibility(results: Results, dim: int) -> Table:
+    """For CEC2006, whose `dim` is 0, and wherever a run is infeasible."""
+    labels, target = results.started(dim), results.manifest["settings"]["target"]
+    is_wanted = not dim or any(
+        place.dim == dim and violations.any() for place, violations in results.violations.items()
+    )
+    level = target if target is not None or dim else benchmarks.suite(results.manifest["settings"]["suite"]).target
+
+    def shares(cells: list[np.ndarray]) -> str:
+        if not cells:
+            return MISSING
+        errors = np.concatenate(cells)
+        return f"{np.mean(errors < np.inf):.0%}" + ("" if level is None else f" / {np.mean(errors <= level):.0%}")
+
+    def row(name: str, functions: list[int]) -> list[str]:
+        places = ([Place(label, function, dim) for function in functions] for label in labels)
+        return [name, *(shares([results.errors[place] for place in own if place in results.errors]) for own in places)]
+
+    functions = results.functions(dim)
+    rows = [*(row(f"F{function}", [function]) for function in functions), row("all", functions)] if is_wanted else []
+    note = "The share of runs that ended feasible" + (
+        "." if level is None else f", and feasible within {level:g} of the best known value."
+    )
+    return Table("feasibility", "Feasible and successful runs", note, ["function", *labels], rows)
+
+
+def at_dim(made: Any, dim: int) -> Any:
+    """A table or a plot, with the dimension in its name and title."""
+    return made._replace(name=f"{made.name}-{dim}d", title=f"{made.title}, {dim}D") if dim else made
+
+
 def _effects(results: Results, dim: int, tests: dict) -> Table:
     rows = [
         [f"F{f}", *(f"{own[f].effect:.2f} {own[f].mark}" if f in own else MISSING for own in tests.values())]
@@ -144,13 +176,11 @@ def tables(results: Results) -> list[Table]:
     for dim in filter(results.started, results.dims):
         tests = {pair: own for pair in results.pairs if (own := verdicts(results, dim, pair))}
         labels, ranking = average_ranks(results, dim)
-        made = [_errors(results, dim, tests)]
+        made = [_errors(results, dim, tests), _feasibility(results, dim)]
         made += [_pairs(results, dim, tests), _effects(results, dim, tests)] if tests else []
         made += [_ranks(labels, ranking)] if ranking else []
         made.append(_published(results, dim))
-        found += [
-            table._replace(name=f"{table.name}-{dim}d", title=f"{table.title}, {dim}D") for table in made if table.rows
-        ]
+        found += [at_dim(table, dim) for table in made if table.rows]
     return found
 
 

@@ -19,7 +19,7 @@ def test_a_larger_budget_equals_one_long_run():
     assert_same(minimize(state=first, **longer), minimize(**longer))
 
 
-@pytest.mark.parametrize("name", [None, *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("RDEx", "ARRDE"))])
+@pytest.mark.parametrize("name", ["jSO", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("RDEx", "ARRDE"))])
 def test_a_shrunken_population_grows_again_from_true_points(name):
     fun, sizes = Recorded(lambda x: np.abs(x - 1).sum() + 1), []
     first = minimize(fun, algorithm=name, budget=1500, host=True)
@@ -33,6 +33,16 @@ def test_a_shrunken_population_grows_again_from_true_points(name):
     assert sizes[0] > first.state.active.sum()
     assert second.nfev == len(fun.points) == 6000
     assert second.fun < first.fun
+
+
+@pytest.mark.exhaustive
+def test_the_default_goes_on_with_a_larger_budget():
+    def rastrigin(x):
+        return (x * x + 10 - 10 * jax.numpy.cos(2 * np.pi * x)).sum()
+
+    first = minimize(rastrigin, budget=300)
+    second = minimize(rastrigin, budget=30_000, state=first)
+    assert (second.nfev, second.fun < 1e-9 < first.fun) == (30_000, True)
 
 
 def test_a_polished_run_goes_on():

@@ -162,7 +162,9 @@ def other_values(name, value):
         "host": [ops.Constant()],
         "archive": [None, jaxde.Archive(rate=3)],
         "eigenvector": [None, ops.Eigenvector(elite=0.9)],
-        "constraint_handling": [None, getattr(ops, "EpsilonLevel", lambda: None)()],
+        "constraint_handling": [None, ops.EpsilonLevel(power=2.0)],
+        "search": [jaxde.jade()],
+        "only": [0],
     }
     if name in words or name in parts:
         return st.sampled_from([other for other in (words | parts)[name] if repr(other) != repr(value)])

@@ -151,3 +151,14 @@ def test_a_code_page_is_read_with_a_warning(tmp_path):
 def test_options_settle_an_ambiguous_file(tmp_path):
     results = read(tmp_path, "algorithm;function;error\nЖ;1;1,234\n".encode("cp1251"), encoding="cp1251", decimal=",")
     assert results.errors[Place("Ж", 1, 2)] == 1.234
+
+
+def test_a_constrained_suite_reports_feasible_and_successful_runs(tmp_path):
+    study = Study(["DE:pop_size=20"], "cec2006", functions="5,8", runs=4, budget=2000)
+    results = run_study(study, tmp_path)
+    assert re.search(r"F5 +0% / 0%\nF8 +100% / 100%\nall +50% / 50%", report_text(results))
+    assert results.violations["DE:pop_size=20", 5, 0].min() > 0
+    np.testing.assert_allclose(results.solutions["DE:pop_size=20", 8, 0], [[1.228, 4.245]] * 4, atol=0.01)
+    assert {row["dim"] for row in csv.DictReader((tmp_path / "results.csv").read_text().splitlines())} == {"4", "2"}
+    assert "0D" not in write_report(results, tmp_path / "report").read_text("utf-8").split("base64")[0]
+    assert len(results.with_csv(tmp_path / "results.csv").errors) == 4
