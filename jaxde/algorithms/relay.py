@@ -141,7 +141,7 @@ class Relay(Algorithm):
         """The present leg's branch. Each draws from a stream of its own, so compiling it alone changes nothing."""
         legs = self._legs(gen) if self.only is None else [self.only]
         calls = [partial(branches[leg], gen.replace(rng=gen.rng.fork(f"leg {leg}"))) for leg in legs]
-        return lax.switch(sum(memory.leg > leg for leg in legs[:-1]), calls) if legs[1:] else calls[0]()
+        return lax.switch(sum(jnp.int32(memory.leg > leg) for leg in legs[:-1]), calls) if legs[1:] else calls[0]()
 
     def count(self, gen: Generation, memory: Memory) -> Count:
         def evolving(gen: Generation) -> Count:

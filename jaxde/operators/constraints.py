@@ -87,7 +87,7 @@ def newton_steps(population: Points, points: Array) -> Array:
     def stepped(point: Array) -> Array:
         offsets = (point[None] - population.x) / spread
         nearest = jnp.argmin(jnp.where(usable[:, 0], (offsets**2).sum(axis=1), jnp.inf))
-        expected = population.limits[nearest] + matmul(slopes, offsets[nearest])  # type: ignore[index]
+        expected = jnp.asarray(population.limits)[nearest] + matmul(slopes, offsets[nearest])
         weights = jnp.where((expected > 0) & (lengths > 0), 1 / lengths, 0)
         # A little past the edge, so that rounding does not leave the point outside.
         move = _least_squares(weights[:, None] * slopes, (1 + 1e-6) * (weights * expected)[:, None])[:, 0]
