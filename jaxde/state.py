@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxde._base.checks import is_traced
 from jaxde._base.module import Module, static
-from jaxde._base.types import PyTree
+from jaxde._base.types import Count, PyTree
 from jaxde.layout import Layout
 from jaxde.operators.points import Points
 
@@ -152,7 +152,7 @@ class Result(Module):
     violation: Array
     nfev: Array
     nit: Array
-    njev: Any = 0
+    njev: Count = 0
     status: Array
     success: Array
     history: Array

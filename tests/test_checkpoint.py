@@ -156,3 +156,21 @@ def test_the_default_with_constraints_resumes_bit_for_bit(tmp_path):
     )
     state = jaxde.load(tmp_path / "state", jaxde.Optimizer(jaxde.default_algorithm(3), problem, 900))
     assert_same(jaxde.minimize(problem, key=KEY, budget=900, state=state), whole)
+
+
+def format_2_optimizer():
+    def simulate(x):
+        return sphere(x), 1 - x, {"twice": 2 * x}
+
+    return jaxde.Optimizer(
+        jaxde.relay(pop_size=8), jaxde.Problem(simulate, [-5, -5], 5, constraints=True, has_aux=True), 300
+    )
+
+
+@pytest.mark.exhaustive
+def test_format_2_opens_whole_and_goes_on():
+    """The file is this optimizer's state after two steps. Never rewrite it."""
+    opt = format_2_optimizer()
+    state = jaxde.load(ROOT / "tests/formats/checkpoints-2/Relay.npz", opt)
+    assert_same((state.nit, state.aux), (2, {"twice": 2 * state.best_x}))
+    assert opt.advance(state, KEY).best_fitness == pytest.approx(2, abs=1e-6)

@@ -12,34 +12,43 @@ import pytest
 
 import jaxde
 from jaxde import Status
+from jaxde.algorithms.sizes import budget_size
 
 from helpers import KEY, Recorded, assert_close, assert_same, compilations, interrupt_a_garbage_collection, sphere
 
 DE = jaxde.de(pop_size=10)
 
 
-def minimize(*arguments, **options):
+def by_default(*arguments, **options):
     return jaxde.minimize(*arguments, **{"key": KEY} | options)
+
+
+def minimize(*arguments, **options):
+    """The default's DE alone compiles in a third of the time, and serves wherever the algorithm is not the point."""
+    return by_default(*arguments, **{"algorithm": jaxde.jso(pop_size=budget_size)} | options)
 
 
 class TestDefault:
     def test_one_call(self):
-        result = minimize(sphere, -5 * np.ones(4), 5)
+        result = by_default(sphere, -5 * np.ones(4), 5)
         assert (result.success, result.nfev, result.x.shape) == (True, 40_000, (4,))
         assert result.fun < 1e-20
         assert "budget" in result.message
         assert result.message in repr(result)
 
-    @pytest.mark.parametrize(("dim", "budget"), [(1, 20), (1000, 20), (1000, 5000)])
+    @pytest.mark.parametrize(
+        ("dim", "budget"),
+        [(1, 20), *(pytest.param(1000, budget, marks=pytest.mark.exhaustive) for budget in (20, 5000))],
+    )
     def test_extreme_sizes(self, dim, budget):
-        result = minimize(sphere, -np.ones(dim), 2, budget=budget, history_at=[1])
+        result = by_default(sphere, -np.ones(dim), 2, budget=budget, history_at=[1])
         assert result.nfev == budget
         assert result.fun <= result.history[0] * (0.5 if budget > 20 else 1)  # random search would get to 0.85
 
-    @pytest.mark.parametrize(("dim", "budget"), [(2, 3000), (20, 40_000)])
+    @pytest.mark.parametrize(("dim", "budget"), [(2, 3000), pytest.param(20, 40_000, marks=pytest.mark.exhaustive)])
     def test_scale_and_offset_do_not_matter(self, dim, budget):
         def solve(scale, offset):
-            return minimize(lambda x, a, b: a * sphere(x - 1) + b, [-5] * dim, 5, args=(scale, offset), budget=budget)
+            return by_default(lambda x, a, b: a * sphere(x - 1) + b, [-5] * dim, 5, args=(scale, offset), budget=budget)
 
         results = jax.vmap(solve)(jnp.array([1, 2.0**-300, 2.0**300, 1]), jnp.array([0, 0, 0, 1e6]))
         assert_same(results.x[1:3], jnp.stack([results.x[0]] * 2))
@@ -51,8 +60,9 @@ class TestDefault:
         gen = jaxde.operators.Generation(jaxde.operators.Rng(KEY), None, jaxde.Problem(sphere, 0, 1).box)
         assert 0 < jaxde.default_algorithm(dim).repaired(gen, jnp.array([[-3.0]]), jnp.array([[0.2]]))[0, 0] < 1
 
+    @pytest.mark.exhaustive
     def test_it_makes_room_for_many_starting_points(self):
-        assert minimize(sphere, -1, 1, x0=np.linspace(0, 1, 30)[:, None], budget=30).fun == 0
+        assert by_default(sphere, -1, 1, x0=np.linspace(0, 1, 30)[:, None], budget=30).fun == 0
 
 
 def test_nan_in_half_of_the_box():
@@ -109,15 +119,16 @@ def test_a_misspelt_argument_gets_a_suggestion():
         minimize(sphere, 0, 1, constraint=sphere)
 
 
+@pytest.mark.exhaustive
 class TestConstraints:
     @pytest.mark.parametrize("host", [False, True])
     def test_an_infeasible_problem(self, host):
-        result = minimize(sphere, 0, 1, constraints=lambda x: 2 - x, budget=400, host=host)
+        result = by_default(sphere, 0, 1, constraints=lambda x: 2 - x, budget=400, host=host)
         assert (result.x[0], result.violation) == pytest.approx((1, 1), abs=1e-3)
         assert (result.success, result.status) == (False, Status.INFEASIBLE)
 
     def test_equalities(self):
-        result = minimize(sphere, [-2, -2], 2, equalities=lambda x: x.sum() - 1, equality_tolerance=1e-3)
+        result = by_default(sphere, [-2, -2], 2, equalities=lambda x: x.sum() - 1, equality_tolerance=1e-3)
         assert result.success
         np.testing.assert_allclose(result.x, 0.4995, atol=1e-4)
 
@@ -134,7 +145,7 @@ class TestConstraints:
             volume = jnp.pi * x[2] ** 2 * (x[3] + 4 / 3 * x[2])
             return [0.0193 * x[2] - x[0] / 16, 0.00954 * x[2] - x[1] / 16, 1 - volume / 1_296_000]
 
-        result = minimize(cost, [1, 1, 10, 10], [99, 99, 200, 200], constraints=limits, integrality=[1, 1, 0, 0])
+        result = by_default(cost, [1, 1, 10, 10], [99, 99, 200, 200], constraints=limits, integrality=[1, 1, 0, 0])
         assert max(limits(result.x)) <= 1e-15
         assert result.violation == 0
         assert result.fun == pytest.approx(6059.714335, rel=1e-3)
@@ -145,7 +156,7 @@ class TestConstraints:
             shear = (4 * D**2 - d * D) / (12566 * (D * d**3 - d**4)) + 1 / (5108 * d**2)
             return jnp.array([1 - D**3 * N / (71785 * d**4), shear - 1, 1 - 140.45 * d / (D**2 * N), (d + D) / 1.5 - 1])
 
-        result = minimize(lambda x: (x[2] + 2) * x[1] * x[0] ** 2, [0.05, 0.25, 2], [2, 1.3, 15], constraints=limits)
+        result = by_default(lambda x: (x[2] + 2) * x[1] * x[0] ** 2, [0.05, 0.25, 2], [2, 1.3, 15], constraints=limits)
         assert limits(result.x).max() <= 1e-15
         assert result.violation == 0
         assert result.fun == pytest.approx(0.012665233, rel=1e-3)
@@ -159,6 +170,7 @@ class TestPipelines:
         assert isinstance(model, eqx.nn.Linear)
         np.testing.assert_allclose([*model.weight[0], *model.bias], [1, -2, 0.5], atol=1e-6)
 
+    @pytest.mark.exhaustive
     def test_a_thousand_fits_at_once(self):
         t, rates = np.linspace(0, 1, 9), np.linspace(0.5, 3, 1000)
 
@@ -180,6 +192,7 @@ class TestPipelines:
         assert of_fun == pytest.approx(3, abs=1e-5)
         assert of_x == 0
 
+    @pytest.mark.exhaustive
     def test_inside_a_scanned_training_step(self):
         def loss(weight, key):
             return -jaxde.minimize(lambda d: -((weight + d[0] - 2) ** 2), -0.1, 0.1, key=key, budget=200).fun
@@ -304,7 +317,7 @@ class TestPolish:
             return sphere(10 * (x[2:] - x[1:-1] ** 2)) + sphere(x[1:] - 1) + (x[0] - 0.3) ** 2
 
         def solve(key):
-            options = {"integrality": [1, 0, 0, 0], "history_at": [1000, 1100, 2500]}
+            options = {"integrality": [1, 0, 0, 0], "history_at": [1000, 1010, 2500]}
             return jaxde.minimize(
                 rosenbrock, -2 * np.ones(4), 2, key=key, algorithm="jDE", budget=2500, polish=1500, **options
             )

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxde import operators as ops
 from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import choose
+from jaxde._base.types import PyTree
 from jaxde.algorithms.arrde_pools import Pools, Ring, sample_outside
 from jaxde.algorithms.sizes import arrde_size
 from jaxde.contract import Algorithm
@@ -60,7 +61,7 @@ class ARRDE(Algorithm):
         late = (last_phase - least) * ((1 - progress) / (1 - _LAST_PHASE)) ** 2
         return xp.maximum(4, least + xp.where(progress <= _LAST_PHASE, early, late))
 
-    def init(self, gen: Generation) -> tuple[Points, Any]:
+    def init(self, gen: Generation) -> tuple[Points, PyTree]:
         return gen.population.sorted().first(gen.rows), Memory(
             history=History.filled(gen, _SLOTS, F=0.3, CR=0.8),
             archive=ops.empty_archive(gen.population, gen.rows),
@@ -73,7 +74,7 @@ class ARRDE(Algorithm):
             pools=Pools.empty(gen, self.first_size, _SLOTS),
         )
 
-    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
+    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
         slot = jnp.where(gen.size <= _SLOTS, take(argsort(gen.rng.bits(_SLOTS)), gen.index), gen.draw([_SLOTS])[0])
         mean_CR = take(memory.history.CR, slot)
         CR = jnp.where(mean_CR == TERMINAL, 0, jnp.clip(gen.rng.normal(gen.rows, mean_CR, 0.05), 0, 1))
@@ -85,7 +86,7 @@ class ARRDE(Algorithm):
         trials = self.repaired(gen, ops.binomial(gen.rng, gen.x, mutants, used.CR))
         return jnp.where(memory.restarting, memory.fresh, trials), used
 
-    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Parameters) -> tuple[Points, Any]:
+    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Parameters) -> tuple[Points, PyTree]:
         outcome = ops.compare(gen.population, trials)
         population = gen.population.where(jnp.where(memory.restarting, trials.mask, outcome.accepted), trials).sorted()
         progress = gen.progress_after(trials.size)

@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.module import static
+from jaxde._base.types import PyTree
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 from jaxde.operators.points import take
@@ -32,7 +33,7 @@ class CoDE(Algorithm):
     def least_size(self) -> int:
         return 6
 
-    def ask(self, gen: Generation, memory: Any) -> tuple[Array, Any]:
+    def ask(self, gen: Generation, memory: PyTree) -> tuple[Array, PyTree]:
         def pair() -> Array:
             drawn = take(jnp.asarray(_POOL, gen.x.dtype), gen.rng.integers(gen.rows, len(_POOL)))
             return lax.optimization_barrier(drawn.T[..., None])
@@ -51,10 +52,10 @@ class CoDE(Algorithm):
         trials = [self.repaired(gen, trial) for trial in (rand_1, current_to_rand, rand_2)]
         return jnp.stack(trials, axis=1).reshape(-1, gen.dim), ()
 
-    def count(self, gen: Generation, memory: Any) -> int:
+    def count(self, gen: Generation, memory: PyTree) -> int:
         return 3 * gen.rows
 
-    def tell(self, gen: Generation, memory: Any, trials: Points, notes: Any) -> tuple[Points, Any]:
+    def tell(self, gen: Generation, memory: PyTree, trials: Points, notes: PyTree) -> tuple[Points, PyTree]:
         triples = jax.tree.map(lambda field: field.reshape(gen.rows, 3, *field.shape[1:]), trials)
         return ops.select(gen.population, trials[3 * gen.index + triples.argbest(axis=1)])[0], memory
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from jaxde import operators as ops
 from jaxde._base.arithmetic import count
+from jaxde._base.types import PyTree
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 
@@ -30,10 +31,10 @@ def configuration(number: Array, dtype: Any) -> tuple[Array, Array, Array]:
 class EPSDE(Algorithm):
     """See `epsde`."""
 
-    def init(self, gen: Generation) -> tuple[Points, Any]:
+    def init(self, gen: Generation) -> tuple[Points, PyTree]:
         return gen.population, Memory(jnp.zeros(_CONFIGURATIONS, jnp.int32), jnp.zeros(_WINDOW, gen.x.dtype))
 
-    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
+    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
         rng = gen.rng
         failure_rate = memory.failure_rates.sum() / jnp.clip(gen.nit, 1, _WINDOW).astype(gen.x.dtype)
         reused = rng.bernoulli(gen.rows, failure_rate) & (count(memory.listed > 0) > 0)
@@ -50,7 +51,7 @@ class EPSDE(Algorithm):
         mask = ops.binomial_mask(rng, gen.x.shape, jnp.where(strategy == 2, 1, CR), always_force=False)
         return self.repaired(gen, jnp.where(mask, chosen, gen.x)), (number, reused)
 
-    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Any) -> tuple[Points, Any]:
+    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: PyTree) -> tuple[Points, PyTree]:
         population, outcome = ops.select(gen.population, trials, accept_ties=False)
         number, reused = notes
         listed = memory.listed.at[number].add(outcome.improved.astype(jnp.int32))

@@ -13,6 +13,7 @@ from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import field, static
+from jaxde._base.types import PyTree
 from jaxde.algorithms.sizes import twenty_per_dimension
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, History, Outcome, Points
@@ -30,7 +31,7 @@ class Memory(NamedTuple):
     success_rate: Array
     history: History
     ordered_share: Array  # used by RDEx
-    mutation: Any = ()  # of a `mutation` part
+    mutation: PyTree = ()  # of a `mutation` part
 
 
 class Plan(NamedTuple):
@@ -40,7 +41,7 @@ class Plan(NamedTuple):
     F: Array
     CR: Array
     ordered: Array
-    notes: Any = ()  # of a `mutation` part
+    notes: PyTree = ()  # of a `mutation` part
 
 
 class Notes(NamedTuple):
@@ -48,7 +49,7 @@ class Notes(NamedTuple):
     F: Array
     realised_CR: Array
     ordered: Array
-    mutation: Any = ()
+    mutation: PyTree = ()
 
 
 def accept_in_turn(population: Points, trials: Points, targets: Array, ring: Array) -> Outcome:
@@ -97,7 +98,7 @@ class LSRTDE(Algorithm):
         # The schedule is rounded down, which is rounding after taking off a half.
         return self.first_size + (self.final_size - self.first_size) * progress - 0.5
 
-    def init(self, gen: Generation) -> tuple[Points, Any]:
+    def init(self, gen: Generation) -> tuple[Points, PyTree]:
         population = gen.population.sorted().first(gen.rows)
         rate, share = (jnp.asarray(value, gen.x.dtype) for value in (0.5, 0.7))
         history = History.filled(gen, SLOTS, 1, 1)
@@ -130,7 +131,7 @@ class LSRTDE(Algorithm):
         """The coordinates that a trial gets where it takes none from its mutant."""
         return parents
 
-    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
+    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
         # A `mutation` part makes row i's mutant for member i, so then every member is a target once.
         targets = gen.draw([gen.size])[0] if self.mutation is None else gen.index
         plan = self.plan(gen, memory, targets)
@@ -145,7 +146,7 @@ class LSRTDE(Algorithm):
         CR = (memory.history.current().CR + mean_of_successes(notes.realised_CR, outcome)) / 2
         return memory._replace(history=memory.history.write(mean_of_successes(notes.F, outcome), CR, outcome.accepted))
 
-    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Notes) -> tuple[Points, Any]:
+    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Notes) -> tuple[Points, PyTree]:
         outcome = accept_in_turn(gen.population, trials, notes.targets, memory.ring)
         wins = jnp.cumsum(outcome.accepted, dtype=jnp.int32)
         slots = (memory.ring + wins - 1) % gen.size

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
+from jaxde._base.types import PyTree
 from jaxde.algorithms.options import configures
 from jaxde.algorithms.recipe import Recipe
 from jaxde.operators import Generation, Points
@@ -27,20 +28,20 @@ class Opposition(Recipe):
             raise ValueError(f"final_size={self.final_size}: ODE keeps its population size; leave it out")
         super().__post_init__()
 
-    def init(self, gen: Generation) -> tuple[Points, Any]:
+    def init(self, gen: Generation) -> tuple[Points, PyTree]:
         population, host = super().init(gen)
         return population, (host, jnp.asarray(True))
 
-    def ask(self, gen: Generation, memory: Any) -> tuple[Array, Any]:
+    def ask(self, gen: Generation, memory: PyTree) -> tuple[Array, PyTree]:
         host, jumping = memory
         trials, notes = super().ask(gen, host)
         ends = jnp.where(gen.nit == 0, gen.box.start_lower + gen.box.start_upper, gen.x.min(0) + gen.x.max(0))
         return jnp.where(jumping, ends[None] - gen.x, trials), notes
 
-    def tell(self, gen: Generation, memory: Any, trials: Points, notes: Any) -> tuple[Points, Any]:
+    def tell(self, gen: Generation, memory: PyTree, trials: Points, notes: PyTree) -> tuple[Points, PyTree]:
         host, jumping = memory
 
-        def jump() -> tuple[Points, Any]:
+        def jump() -> tuple[Points, PyTree]:
             everyone = gen.population.join(trials)
             survivors = everyone.order()[: gen.rows]
             # An opposite point inherits what its original carries, such as jDE's F and CR.

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxde._base import checks
 from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import Module, field, static
-from jaxde._base.types import Count
+from jaxde._base.types import Count, PyTree
 from jaxde.contract import Algorithm, none_as_text
 from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.control import Constant, Control, Parameters
@@ -56,8 +56,8 @@ def _as_final_size(given: int | None) -> int | None:
 
 
 class Memory(NamedTuple):
-    control: Any
-    mutation: Any
+    control: PyTree
+    mutation: PyTree
     archive: Points | None
 
 
@@ -110,13 +110,13 @@ class Recipe(Algorithm):
     def planned_size(self, progress: Any, dim: int) -> Any:
         return self.first_size + ((self.final_size or self.first_size) - self.first_size) * progress
 
-    def init(self, gen: Generation) -> tuple[Points, Any]:
+    def init(self, gen: Generation) -> tuple[Points, PyTree]:
         if self.keeps_sorted:
             gen = gen.replace(population=gen.population.sorted().first(gen.rows), is_sorted=True)
         archive = None if self.archive is None else empty_archive(gen.population, int(self.archive.capacity(gen.rows)))
         return gen.population, Memory(self.control.init(gen), self.mutation.init(gen), archive)
 
-    def ask(self, gen: Generation, memory: Any) -> tuple[Array, Any]:
+    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
         gen = gen.replace(archive=memory.archive, final_size=self.final_size)
         # Without the barrier XLA would redraw F and CR for every coordinate that they act on.
         F, CR, control_notes = lax.optimization_barrier(self.control.sample(gen, memory.control))
@@ -130,7 +130,7 @@ class Recipe(Algorithm):
             trials = self.eigenvector(gen, crossover, mutants, CR)
         return self.repaired(gen, trials), (Parameters(F, CR, control_notes), mutation_notes)
 
-    def tell(self, gen: Generation, memory: Any, trials: Points, notes: Any) -> tuple[Points, Any]:
+    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: PyTree) -> tuple[Points, PyTree]:
         population, outcome = select(gen.population, trials, self.accept_ties)
         control = self.control.update(gen, memory.control, notes[0], outcome)
         mutation = self.mutation.update(gen, memory.mutation, notes[1], outcome)
@@ -141,7 +141,7 @@ class Recipe(Algorithm):
             population = population[order].first(size)
             memory = self.reordered(memory, order)
         archive = memory.archive
-        if self.archive is not None:
+        if self.archive is not None and archive is not None:
             leavers = trials if self.archive.store_trials else gen.population
             room = self.archive.capacity(gen.size)
             archive = add_to_archive(

@@ -12,6 +12,7 @@ from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.arithmetic import count, sums
 from jaxde._base.module import static
+from jaxde._base.types import PyTree
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 from jaxde.operators.points import argsort, take
@@ -62,7 +63,7 @@ class SaDE(Algorithm):
     def least_size(self) -> int:
         return 5
 
-    def init(self, gen: Generation) -> tuple[Points, Any]:
+    def init(self, gen: Generation) -> tuple[Points, PyTree]:
         tally = jnp.zeros((self.learning_period, _STRATEGIES), jnp.int32)
         return gen.population, Memory(
             weights=jnp.ones(_STRATEGIES, gen.x.dtype),
@@ -75,7 +76,7 @@ class SaDE(Algorithm):
             first_best=gen[gen.best],
         )
 
-    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, Any]:
+    def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
         strategy = lax.optimization_barrier(universal_sample(gen.rng, gen.rows, memory.weights))
         F = gen.rng.normal((gen.rows, 1), 0.5, 0.3)
         CR = gen.rng.truncated_normal(gen.rows, take(memory.mean_CR, strategy), 0.1, 0.0, 1.0)
@@ -92,7 +93,7 @@ class SaDE(Algorithm):
         trials = ops.binomial(gen.rng, gen.x, chosen, jnp.where(strategy == 3, 1, CR))
         return self.repaired(gen, trials), (strategy, CR)
 
-    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Any) -> tuple[Points, Any]:
+    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: PyTree) -> tuple[Points, PyTree]:
         population, outcome = ops.select(gen.population, trials)
         (strategy, CR), period, generation = notes, self.learning_period, gen.nit + 1
         each = jnp.arange(_STRATEGIES, dtype=jnp.int32)

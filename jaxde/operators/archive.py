@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxde._base.types import Count
 from jaxde.operators.points import Points
 from jaxde.operators.random import Rng
 
@@ -29,8 +28,8 @@ def add_to_archive(
     archive: Points,
     newcomers: Points,
     wanted: Array,
-    capacity: Any,
-    seen: Any = None,
+    capacity: Count,
+    seen: Count | None = None,
     overwrite: bool = False,
 ) -> Points:
     """Append the `wanted` newcomers, keeping at most `capacity` points.

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.module import Module, field, static
+from jaxde._base.types import PyTree
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import take, where_rows
 from jaxde.operators.selection import Outcome
@@ -21,25 +22,25 @@ class Parameters(NamedTuple):
 
     F: Array
     CR: Array
-    notes: Any = ()
+    notes: PyTree = ()
 
 
 class Control(Module):
     """Chooses F and CR for every trial, and may learn from the results."""
 
-    def init(self, gen: Generation) -> Any:
+    def init(self, gen: Generation) -> PyTree:
         """The first memory: a pytree of arrays."""
         return ()
 
-    def sample(self, gen: Generation, memory: Any) -> Parameters:
+    def sample(self, gen: Generation, memory: PyTree) -> Parameters:
         """This generation's parameters."""
         raise TypeError(f"{type(self).__name__} must define sample(gen, memory)")
 
-    def update(self, gen: Generation, memory: Any, used: Parameters, outcome: Outcome) -> Any:
+    def update(self, gen: Generation, memory: PyTree, used: Parameters, outcome: Outcome) -> PyTree:
         """The memory after selection."""
         return memory
 
-    def reorder(self, memory: Any, order: Array) -> Any:
+    def reorder(self, memory: PyTree, order: Array) -> PyTree:
         """The memory after the members have moved to this order."""
         return memory
 
@@ -75,7 +76,7 @@ class Constant(Control):
         if self.jitter is not None:
             checks.number("jitter", self.jitter, 0, 2)
 
-    def sample(self, gen: Generation, memory: Any) -> Parameters:
+    def sample(self, gen: Generation, memory: PyTree) -> Parameters:
         F: Any = self.F
         if isinstance(F, tuple | list):
             F = gen.rng.uniform(gen.rows if self.dither_each else (), *F)
@@ -160,16 +161,16 @@ class PerDimensionF(Control):
     def __post_init__(self) -> None:
         checks.probabilities(tau=self.tau)
 
-    def init(self, gen: Generation) -> Any:
+    def init(self, gen: Generation) -> PyTree:
         return self.host.init(gen)
 
-    def sample(self, gen: Generation, memory: Any) -> Parameters:
+    def sample(self, gen: Generation, memory: PyTree) -> Parameters:
         hosts = self.host.sample(gen, memory)
         varied = gen.rng.bernoulli((gen.rows, 1), self.tau)
         return Parameters(jnp.where(varied, gen.rng.uniform(gen.x.shape, 0.1, 1.0), 0.5), hosts.CR, hosts)
 
-    def update(self, gen: Generation, memory: Any, used: Parameters, outcome: Outcome) -> Any:
+    def update(self, gen: Generation, memory: PyTree, used: Parameters, outcome: Outcome) -> PyTree:
         return self.host.update(gen, memory, used.notes, outcome)
 
-    def reorder(self, memory: Any, order: Array) -> Any:
+    def reorder(self, memory: PyTree, order: Array) -> PyTree:
         return self.host.reorder(memory, order)

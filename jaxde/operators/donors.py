@@ -7,11 +7,12 @@ which gives exactly the distribution of redrawing until it fits.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxde._base.types import Count
 from jaxde.operators.random import Rng
 
 _NOWHERE = 2**31 - 1
@@ -34,7 +35,7 @@ def _ascending_once_each(indices: Sequence[Array]) -> list[Array]:
     return ascending
 
 
-def distinct_indices(rng: Rng, rows: int, sizes: Sequence[Any], avoid: Sequence[Array] = ()) -> list[Array]:
+def distinct_indices(rng: Rng, rows: int, sizes: Sequence[Count], avoid: Sequence[Array] = ()) -> list[Array]:
     """For each of `sizes`, one index per row, uniform below that size, unlike each other and those to `avoid`.
 
     The entries of `avoid` are scalars or have one index per row; they may repeat or lie out of range.
@@ -50,7 +51,7 @@ def distinct_indices(rng: Rng, rows: int, sizes: Sequence[Any], avoid: Sequence[
     return drawn
 
 
-def free_indices(rng: Rng, rows: int, sizes: Sequence[Any]) -> list[Array]:
+def free_indices(rng: Rng, rows: int, sizes: Sequence[Count]) -> list[Array]:
     """For each of `sizes`, one index per row, uniform below that size and independent of all others."""
     return [lax.optimization_barrier(rng.integers(rows, size)) for size in sizes]
 
@@ -58,7 +59,7 @@ def free_indices(rng: Rng, rows: int, sizes: Sequence[Any]) -> list[Array]:
 class LinearRanks(NamedTuple):
     """The weight `size` − j for rank j."""
 
-    size: Any
+    size: Array | float
 
     def mass_below(self, rank: Array) -> Array:
         return rank * (self.size + 0.5 - 0.5 * rank)
@@ -71,7 +72,7 @@ class LinearRanks(NamedTuple):
 class ExponentialRanks(NamedTuple):
     """The weight exp(−`decay`·j) for rank j."""
 
-    decay: Any
+    decay: Array | float
 
     def mass_below(self, rank: Array) -> Array:
         return 1 - jnp.exp(-self.decay * rank)
@@ -81,11 +82,11 @@ class ExponentialRanks(NamedTuple):
 
 
 def weighted_ranks(
-    rng: Rng, rows: int, weights: LinearRanks | ExponentialRanks, count: Any, avoid: Sequence[Array] = ()
+    rng: Rng, rows: int, weights: LinearRanks | ExponentialRanks, count: Count, avoid: Sequence[Array] = ()
 ) -> Array:
     """One of the first `count` ranks per row, in proportion to `weights`, unlike the ranks to `avoid`."""
 
-    def mass_below(rank: Any) -> Array:
+    def mass_below(rank: Count) -> Array:
         return weights.mass_below(jnp.minimum(rank, count).astype(rng.dtype))
 
     starts_and_ends = [(rank, jnp.minimum(rank, count) + 1) for rank in _ascending_once_each(avoid)]

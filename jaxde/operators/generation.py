@@ -128,7 +128,7 @@ class Generation:
         """The indices of the members with these ranks."""
         return rank if self.is_sorted else take(self.order, rank)
 
-    def draw(self, sizes: Sequence[Any], avoid: Sequence[Array] = ()) -> list[Array]:
+    def draw(self, sizes: Sequence[Count], avoid: Sequence[Array] = ()) -> list[Array]:
         """One index per target below each of `sizes`: distinct and not in `avoid` if restrained, else free."""
         if self.restrained:
             return distinct_indices(self.rng, self.rows, sizes, avoid)

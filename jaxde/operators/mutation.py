@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.module import Module, is_ours, static
+from jaxde._base.types import PyTree
 from jaxde.operators.generation import Generation
 from jaxde.operators.selection import Outcome
 
@@ -36,19 +36,19 @@ class Mutation(Module):
     def __call__(self, gen: Generation, F: Array) -> Array:
         raise TypeError(f"{type(self).__name__} defines no __call__(gen, F); use its propose method")
 
-    def init(self, gen: Generation) -> Any:
+    def init(self, gen: Generation) -> PyTree:
         """The first memory: a pytree of arrays."""
         return ()
 
-    def propose(self, gen: Generation, memory: Any, F: Array) -> tuple[Array, Any]:
+    def propose(self, gen: Generation, memory: PyTree, F: Array) -> tuple[Array, PyTree]:
         """The mutants, and notes that `update` gets back."""
         return self(gen, F), ()
 
-    def update(self, gen: Generation, memory: Any, notes: Any, outcome: Outcome) -> Any:
+    def update(self, gen: Generation, memory: PyTree, notes: PyTree, outcome: Outcome) -> PyTree:
         """The memory after selection."""
         return memory
 
-    def reorder(self, memory: Any, order: Array) -> Any:
+    def reorder(self, memory: PyTree, order: Array) -> PyTree:
         """The memory after the members have moved to this order."""
         return memory
 
@@ -162,7 +162,7 @@ def as_mutation(given: Mutation | MutationFunction | str) -> Mutation:
     return found if isinstance(found, Mutation) else FunctionMutation(function=found)
 
 
-def mutants_of(mutation: Mutation, gen: Generation, memory: Any, F: Array) -> tuple[Array, Any]:
+def mutants_of(mutation: Mutation, gen: Generation, memory: PyTree, F: Array) -> tuple[Array, PyTree]:
     """`mutation.propose`, as every algorithm calls it: with a row of F per target, and its answer checked."""
     mutants, notes = mutation.propose(gen, memory, F.reshape(gen.rows, -1))
     if jnp.shape(mutants) != gen.x.shape:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -53,8 +54,8 @@ def argsort(*keys: Array) -> Array:
     return inverse(jnp.sum(earlier, axis=0, dtype=jnp.int32))
 
 
-def precedes(first: Any, second: Any, on_tie: Any) -> Array:
-    result = on_tie
+def precedes(first: Sequence[Array], second: Sequence[Array], on_tie: Array | bool) -> Array:
+    result = jnp.asarray(on_tie)
     for a, b in zip(first[::-1], second[::-1], strict=True):
         result = (a < b) | ((a == b) & result)
     return result

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import functools
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -62,21 +63,19 @@ def _probe() -> Array:
 
 def _compile_together(modes: list[Engine], state: State, key: Array) -> None:
     """Each mode is a program of its own, so that one can be traced while another is compiled."""
-    is_new, x64 = _first_time(jax.tree.structure(modes[0])), jax.enable_x64.value
+    structure, x64 = jax.tree.structure(modes[0]), jax.enable_x64.value
 
     def compile(mode: Engine) -> None:
         with jax.enable_x64(x64):
             _advance(mode, state, key, 0)
 
-    if is_new:
-        is_new.clear()
+    if structure not in list(_lately_compiled):
+        _lately_compiled.append(structure)
         with ThreadPoolExecutor(len(modes)) as pool:
             list(pool.map(compile, modes))
 
 
-@functools.lru_cache(KEPT_PROGRAMS // 4)
-def _first_time(structure: object) -> list[bool]:
-    return [True]
+_lately_compiled: collections.deque = collections.deque(maxlen=KEPT_PROGRAMS // 4)
 
 
 @transition

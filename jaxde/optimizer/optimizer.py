@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any, Self
 
 import jax
@@ -141,7 +142,7 @@ class Optimizer(Module):
         return self.problem.evaluator.traceable
 
     @property
-    def _driver(self) -> Any:
+    def _driver(self) -> ModuleType:
         return compiled if self.is_traceable else turns
 
     def current(self) -> Self:

@@ -26,8 +26,10 @@ def read(engine: Engine) -> Engine:
     """An engine whose structure differs from an earlier one's whenever it must be compiled again."""
     if engine.revision is not None:
         return engine
-    structure = jax.tree.map(lambda _: None, engine.algorithm) if has_users_code(engine.algorithm) else None
-    revision = "" if structure is None else digest(ingredients(structure, "algorithm", bytecode_digest))
+    revision = ""
+    if has_users_code(engine.algorithm):
+        without_numbers = jax.tree.map(lambda _: None, engine.algorithm)  # those are arguments of the program
+        revision = digest(ingredients(without_numbers, "algorithm", bytecode_digest))
     if engine.wants_gradients and engine.algorithm.reads_gradients:
         engine = evolve(engine, gradients=engine.problem.evaluator.gradients())
     if engine.algorithm.skips_padding and engine.padding < math.inf:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import abc
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base.compiling import in_precision
 from jaxde._base.module import Module, evolve, static
-from jaxde._base.types import AnyArray
+from jaxde._base.types import AnyArray, Count
 from jaxde.layout import Layout, namespace
 from jaxde.problem.functions import ARGUMENTS, Functions
 from jaxde.problem.precision import narrowed
@@ -60,24 +60,26 @@ class Evaluator(Module, abc.ABC):
 
     @abc.abstractmethod
     def outputs(
-        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
     ) -> Outputs:
         """What the functions give, with a row per point. Noise is drawn from the key and the generation.
 
         Chunks past the first `count` rows may be left as zeros.
         """
 
-    def limits(self, rows: AnyArray, count: Any) -> Outputs:
+    def limits(self, rows: AnyArray, count: Count) -> Outputs:
         """The `outputs` of the constraints' own functions, for the first `count` rows at least."""
         functions = self.functions.replace(objective=None, joint=())
         alone = evolve(self, functions=functions, noisy=False).current(lambda: [len(rows)])
         return alone.outputs(rows) if functions.calls else Outputs()
 
-    def scores(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None) -> Scores:
+    def scores(
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
+    ) -> Scores:
         """The values, violations and aux of the rows."""
         return self._scored(self.outputs(rows, key, generation, count))
 
-    def told_scores(self, told: Outputs, rows: AnyArray, count: Any) -> Scores:
+    def told_scores(self, told: Outputs, rows: AnyArray, count: Count) -> Scores:
         """The scores of the leading rows, from what the user tells of them and from the constraints' functions."""
         for name, argument in ARGUMENTS.items():
             if (getattr(told, name) is not None) != (name in self.functions.joint):
@@ -117,14 +119,14 @@ class Told(Evaluator):
     limiter: Evaluator
 
     def outputs(
-        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
     ) -> Outputs:
         raise TypeError("this problem has no objective (fun=None); use ask and tell")
 
-    def told_scores(self, told: Outputs, rows: AnyArray, count: Any) -> Scores:
+    def told_scores(self, told: Outputs, rows: AnyArray, count: Count) -> Scores:
         # The state is made before anything says how many constraints there are, so they count as one.
         scores = super().told_scores(told, rows, count)
         return scores if scores.violations is None else scores._replace(limits=scores.violations[:, None])
 
-    def limits(self, rows: AnyArray, count: Any) -> Outputs:
+    def limits(self, rows: AnyArray, count: Count) -> Outputs:
         return self.limiter.limits(rows, count)

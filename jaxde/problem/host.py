@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxde._base.checks import is_traced
 from jaxde._base.module import evolve, static
 from jaxde._base.opaque import Opaque
-from jaxde._base.types import AnyArray, PyTree
+from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.layout import Layout
 from jaxde.problem.evaluator import Evaluator, Halted
 from jaxde.problem.functions import Functions
@@ -57,7 +57,9 @@ class Host(Evaluator):
         repeats = self.layout.integer_mask.any() and not self.noisy
         return evolve(self, known=Opaque({})) if repeats and self.known is None else self
 
-    def scores(self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None) -> Scores:
+    def scores(
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
+    ) -> Scores:
         if self.known is None:
             return super().scores(rows)
         known: Any = self.known.value
@@ -80,16 +82,16 @@ class Host(Evaluator):
         except Halted as halted:
             raise Halted(gathered(halted.scores)) from halted.__cause__
 
-    def limits(self, rows: AnyArray, count: Any) -> Outputs:
+    def limits(self, rows: AnyArray, count: Count) -> Outputs:
         _refuse_traced((rows, count))
         return super().limits(np.asarray(rows)[: int(count)], count) if count else Outputs()
 
-    def told_scores(self, told: Outputs, rows: AnyArray, count: Any) -> Scores:
+    def told_scores(self, told: Outputs, rows: AnyArray, count: Count) -> Scores:
         aux = None if told.aux is None else np.fromiter((_row_of(told.aux, j) for j in range(len(told.values))), object)
         return super().told_scores(told._replace(aux=aux), rows, count)
 
     def outputs(
-        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
     ) -> Outputs:
         _refuse_traced(rows)
         finished: list[Outputs] = []

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base.compiling import bounded_jit, in_precision
 from jaxde._base.module import evolve
-from jaxde._base.types import AnyArray
+from jaxde._base.types import AnyArray, Count
 from jaxde.operators.random import Rng
 from jaxde.problem.evaluator import Evaluator
 from jaxde.problem.functions import Functions
@@ -44,7 +44,7 @@ class Traced(Evaluator):
         return evolve(self, functions=spent, program=program)
 
     def outputs(
-        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Any = None
+        self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
     ) -> Outputs:
         with in_precision(self.dtype):
             # Inside the compiled search another jit would only add work.
@@ -85,7 +85,7 @@ class Traced(Evaluator):
                 raise ValueError(f"aux has shape {jnp.shape(leaf)}; with batched=True it must have a row per point")
         return found
 
-    def _outputs(self, rows: Any, key: Array | None, generation: ArrayLike, needed: Any) -> Outputs:
+    def _outputs(self, rows: Any, key: Array | None, generation: ArrayLike, needed: Count | None) -> Outputs:
         call = self._called if self.program is None else self.program
         count, size = len(rows), self._chunk_rows(len(rows))
         chunks = math.ceil(count / size)

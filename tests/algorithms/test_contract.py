@@ -16,7 +16,7 @@ SIZE, BUDGET = 10, 157
 LOWER, UPPER = np.array([-1.0, 0.5, -3]), np.array([2.0, 0.5, 3])
 
 # Between them they adapt, keep an archive, shrink, and make several trials per target. CI tests every name.
-NAMES = names_with_quick("DE/rand/1/bin", "CoDE", "jSO", "Relay")
+NAMES = names_with_quick("CoDE", "jSO", "Relay")
 
 
 @pytest.fixture(scope="module", params=NAMES)

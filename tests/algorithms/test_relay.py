@@ -13,7 +13,6 @@ from jaxde.operators.curvature import Pairs, multipliers
 
 from helpers import KEY, Recorded, box, generation, sphere
 
-exhaustive = pytest.mark.exhaustive
 DE = jaxde.de(pop_size=20, F=0.6)
 
 
@@ -77,7 +76,7 @@ class TestConstraints:
     TARGET = np.random.default_rng(0).dirichlet(np.ones(5), 5)
 
     @pytest.mark.parametrize(
-        "name", ["JADE", *(pytest.param(n, marks=exhaustive) for n in ("L-SHADE", "RDEx", "CoDE", "Relay"))]
+        "name", ["JADE", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("L-SHADE", "RDEx", "CoDE", "Relay"))]
     )
     def test_rows_that_sum_to_one(self, name):
         algorithm = jaxde.algorithm(name, constraint_handling=True)
@@ -105,13 +104,14 @@ class TestConstraints:
 
         np.testing.assert_allclose([solve(scale) for scale in (1.0, 1e-12, 1e12)], [[1, 2]] * 3, atol=1e-4)
 
-    @pytest.mark.parametrize("host", [False, pytest.param(True, marks=exhaustive)])
+    @pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
     def test_polishing_slides_along_a_curved_constraint(self, host):
         options = {"algorithm": DE, "budget": 400, "polish": 360, "host": host}
         result = minimize(lambda x: x[0] + 2 * x[1], [-2, -2], 2, constraints=lambda x: x @ x - 1, **options)
         assert (result.violation, result.fun) == (0, pytest.approx(-(5**0.5), abs=1e-7))
 
 
+@pytest.mark.exhaustive
 def test_a_gradient_costs_three_evaluations_and_can_be_switched_off():
     seen = []
     exact = minimize(rosenbrock, np.full(10, -5.0), 10, target=1e-9, callback=lambda s: seen.append((s.nfev, s.njev)))
@@ -130,7 +130,7 @@ def with_slope(x, factor):
 with_slope.defjvp(lambda primals, tangents: (primals[0], primals[1] * tangents[0]))
 
 
-@exhaustive
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("factor", [0.0, np.nan, -1.0, np.linspace(-3, 3, 10)])
 def test_a_bad_gradient_costs_little(factor):
     result = minimize(lambda x: rosenbrock(with_slope(x, factor * np.ones(10))), np.full(10, -2.0), 2, target=1e-9)
@@ -138,7 +138,7 @@ def test_a_bad_gradient_costs_little(factor):
     assert result.nfev < 10_000
 
 
-@exhaustive
+@pytest.mark.exhaustive
 def test_a_function_without_a_gradient_is_differenced():
     def fun(x):
         return jax.pure_callback(lambda x: ((x - 1) ** 2).sum(-1), x[0], x, vmap_method="expand_dims")
@@ -147,6 +147,7 @@ def test_a_function_without_a_gradient_is_differenced():
     assert (result.njev, result.fun < 1e-9) == (0, True)
 
 
+@pytest.mark.exhaustive
 def test_the_legs_take_turns_and_start_again():
     legs = []
     minimize(
@@ -165,7 +166,7 @@ def test_the_legs_take_turns_and_start_again():
     ]
 
 
-@exhaustive
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("unit", [1e-9, 1e12])
 def test_bounds_of_any_scale(unit):
     widths = np.array([unit, 1, 1 / unit])
@@ -174,7 +175,7 @@ def test_bounds_of_any_scale(unit):
     )
 
 
-@exhaustive
+@pytest.mark.exhaustive
 def test_twenty_thousand_dimensions_need_no_square_matrix():
     opt = jaxde.Optimizer(
         jaxde.relay(), jaxde.Problem(lambda x: sphere(x - 1), np.full(20_000, -5.0), 5), 2000, gradient=True
@@ -184,7 +185,7 @@ def test_twenty_thousand_dimensions_need_no_square_matrix():
     assert program(KEY).fun < 1e-12
 
 
-@exhaustive
+@pytest.mark.exhaustive
 def test_padding_rows_are_skipped_when_asked():
     def fun(x):
         jax.debug.callback(lambda x: rows.append(len(x)), x)
@@ -195,7 +196,8 @@ def test_padding_rows_are_skipped_when_asked():
     assert 50_000 <= sum(rows) < 1.6 * 50_000
 
 
-@pytest.mark.parametrize("algorithm", [DE, pytest.param(None, marks=exhaustive)])
+@pytest.mark.parametrize("algorithm", [DE, None])
+@pytest.mark.exhaustive
 def test_under_noise_the_value_is_a_fresh_mean(algorithm):
     def solve(key):
         return minimize(

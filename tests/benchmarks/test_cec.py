@@ -26,15 +26,8 @@ def assert_matches(suite, function, dim, x, reference, tolerance=1e-9):
     assert (np.abs(problem.evaluate(x) - expected) <= allowed).all(), f"{suite} F{function} at {dim}D"
 
 
-# The other three suites have a quick check against an independent package, below.
-@pytest.mark.parametrize(
-    ("suite", "dim"),
-    [
-        pytest.param(suite, dim, marks=[pytest.mark.exhaustive] * ((suite, dim) != ("cec2013", 30)))
-        for suite in CEC
-        for dim in ORACLE_DIMS[suite]
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("suite", "dim"), [(suite, dim) for suite in CEC for dim in ORACLE_DIMS[suite]])
 def test_values_of_the_organisers_programs(suite, dim):
     oracle = np.load(shared(f"oracle/{suite}.npz"))
     for function in benchmarks.suite(suite).functions:
@@ -62,6 +55,7 @@ def test_cec2005_against_optproblems(function):
 
 
 @pytest.mark.parametrize("suite", ["cec2017", "cec2022"])
+@pytest.mark.exhaustive
 def test_against_minionpy(suite):
     import minionpy
 

@@ -23,7 +23,7 @@ def test_a_host_objective_is_called_on_counted_points_only(budget, nit):
     assert_close(result, Optimizer(DE, SQUARE, budget).run(KEY))
 
 
-@pytest.mark.parametrize("name", ["CoDE", "L-SHADE", "ARRDE"])
+@pytest.mark.parametrize("name", ["CoDE", "L-SHADE", pytest.param("ARRDE", marks=pytest.mark.exhaustive)])
 def test_ask_and_tell_with_no_objective(name):
     algorithm = jaxde.algorithm(name, pop_size=12)
     opt = Optimizer(algorithm, Problem(None, [-5, -5], 5), 101)

@@ -25,9 +25,10 @@ def test_a_shrunken_population_grows_again_from_true_points(name):
     first = minimize(fun, algorithm=name, budget=1500, host=True)
 
     def watch(state):
-        sizes.append(int(state.active.sum()))
-        members = np.asarray(state.population)[state.active]
-        np.testing.assert_allclose(state.fitness[state.active], np.abs(members - 1).sum(1) + 1)
+        active = np.asarray(state.active)
+        sizes.append(active.sum())
+        members = np.asarray(state.population)[active]
+        np.testing.assert_allclose(np.asarray(state.fitness)[active], np.abs(members - 1).sum(1) + 1)
 
     second = minimize(fun, algorithm=name, budget=6000, host=True, state=first.state, callback=watch)
     assert sizes[0] > first.state.active.sum()
@@ -66,6 +67,7 @@ def test_a_result_that_has_left_jit_has_no_state():
         minimize(algorithm=DE, budget=400, state=jax.jit(lambda: minimize(algorithm=DE, budget=200))())
 
 
+@pytest.mark.exhaustive
 def test_polishing_leaves_room_for_the_starting_points():
     x0 = np.random.default_rng(0).uniform(-5, 5, (18, 10))
     assert jaxde.minimize(sphere, np.full(10, -5), 5, key=KEY, budget=1000, polish=True, x0=x0).fun < 1e-9

@@ -103,6 +103,7 @@ def test_ctrl_c_during_garbage_collection_is_not_lost(tmp_path, monkeypatch):
     assert len(Results.load(tmp_path).errors) == 1
 
 
+@pytest.mark.exhaustive
 def test_kill_and_resume_equals_an_undisturbed_study(tmp_path):
     arguments = [
         "run",
@@ -238,6 +239,14 @@ def test_format_1_opens_whole_and_goes_on(format_1):
     assert len(results.errors) == len(results.curves) == 6
     assert (format_1 / "results.csv").read_text().startswith(rows)
     assert all(errors.shape == (3,) for errors in Results.load(format_1).errors.values())
+
+
+def test_format_2_opens_whole_and_goes_on(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/formats/study-2", tmp_path / "study")  # never rewrite the original
+    rows = (folder / "results.csv").read_text()
+    results = run_study(small(functions="1-3"), folder)
+    assert len(results.errors) == len(results.solutions) == len(results.violations) == 3
+    assert (folder / "results.csv").read_text().startswith(rows)
 
 
 def test_damage_and_newer_formats_are_named(format_1):
