@@ -20,7 +20,7 @@ from jaxde._base.compiling import handed_over, in_precision
 from jaxde._base.files import atomically
 from jaxde._base.module import first_difference
 from jaxde._base.types import PyTree
-from jaxde.algorithms.relay import Relay
+from jaxde.algorithms.relay import Relay, own_repair, search_for
 from jaxde.finishing import confirming_budget
 from jaxde.optimizer import Optimizer
 from jaxde.optimizer.engine import Engine
@@ -141,8 +141,8 @@ def _as_relay(engine: Engine, origin: dict[str, str], stored: dict[str, np.ndarr
     """The first release's default was the DE of today's. Its run goes on as that leg of a relay."""
     relay: Any = engine.prepared().algorithm
     search = engine.algorithm.search.replace(constraint_handling=None)  # type: ignore[attr-defined]
-    if (search.repair, origin["algorithm.repair"]) == ("midpoint", "redraw"):  # the defaults now and then
-        search = search.replace(repair="redraw")
+    if search.repair is own_repair:
+        search = search.replace(repair=search_for(engine.problem.dim).repair)
     before = _state_of(engine.replace(algorithm=search), origin, stored, 1)
 
     def adopted(state: State) -> State:

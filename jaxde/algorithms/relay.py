@@ -22,13 +22,38 @@ from jaxde.operators.quasi_newton import CENTRAL, DONE, Descent
 from jaxde.optimizer.handling import handled
 
 DESCEND, ADAPT, EVOLVE = range(3)
-# Shares of the budget that is left when a round begins.
-_DESCENTS, _ONE_DESCENT, _LAST_DESCENT = 0.1, 0.25, 0.03
-# The covariance search gets this many evaluations per dimension, within these shares, and longer while it leads.
-_ADAPTING, _ADAPTING_SHARES = 1200, (0.1, 0.6)
+
+
+class Allowance(NamedTuple):
+    """A share of the budget that is left, but at most so many evaluations per dimension."""
+
+    share: float
+    per_dimension: float = math.inf
+
+    def of(self, gen: Generation, spent: Count) -> Array:
+        left = jnp.asarray(gen.budget - spent, gen.x.dtype)
+        return jnp.minimum(self.share * left, self.per_dimension * gen.dim).astype(jnp.int32)
+
+
+def _descents(gen: Generation) -> Allowance:
+    """For starting new descents. They are cheap with gradients, and what a constrained problem needs most."""
+    return Allowance(0.1) if gen.has_gradients or gen.population.violation is not None else Allowance(0.1, 200)
+
+
+def _one_descent(gen: Generation) -> Allowance:
+    return Allowance(0.25) if gen.has_gradients else Allowance(0.25, 400 + 6 * gen.dim)
+
+
+def _adapting(gen: Generation) -> Allowance:
+    """From about 5,000·D evaluations on, the DE makes better use of them, unless noise misleads its selection."""
+    return Allowance(0.6, 1200 if gen.budget < 5000 * gen.dim or gen.is_noisy else 400)
+
+
+_LAST_DESCENT = Allowance(0.03, 100)
 # A search that is behind ends once it would need this many more iterations, at its pace, to catch up.
 _PATIENCE = 1000
 _MOST_DIMENSIONS_TO_ADAPT = 100
+_RDEX_FROM = 20
 
 
 class Memory(NamedTuple):
@@ -113,7 +138,8 @@ class Relay(Algorithm):
 
     def _adaptation(self, gen: Generation) -> ops.CovarianceAdaptation:
         """As many samples as still leave the generations that it needs to converge."""
-        samples = min(_ADAPTING * gen.dim, _ADAPTING_SHARES[1] * gen.budget) // (100 + 20 * gen.dim)
+        share, per_dimension = _adapting(gen)
+        samples = min(per_dimension * gen.dim, share * gen.budget) // (100 + 20 * gen.dim)
         return ops.CovarianceAdaptation(samples=min(gen.rows, int(max(samples, 4 + 3 * math.log(gen.dim)))))
 
     def _within(self, gen: Generation, memory: Memory) -> Generation:
@@ -197,8 +223,8 @@ class Relay(Algorithm):
         is_hopeless = (descent.iterations > 3) & (behind > _PATIENCE * descent.pace) & _is_feasible(memory.record)
         # Only the leader is worth the evaluations of its last digits.
         is_settled = (descent.method > (CENTRAL - 1) - gen.has_gradients) & (descent.iterations > 3) & ~memory.leads
-        is_late = spent >= memory.began + _share(_ONE_DESCENT, gen, memory.began)
-        is_late &= ~memory.leads | (spent + gen.rows < gen.budget - _share(_LAST_DESCENT, gen, 0))
+        is_late = spent >= memory.began + _one_descent(gen).of(gen, memory.began)
+        is_late &= ~memory.leads | (spent + gen.rows < gen.budget - _LAST_DESCENT.of(gen, 0))
         is_over = (descent.phase == DONE) | is_hopeless | is_settled | is_late
 
         def following() -> Memory:
@@ -256,17 +282,13 @@ class Relay(Algorithm):
         memory = memory._replace(leg=jnp.int32(leg), began=spent, leads=jnp.asarray(leg == DESCEND))
         if leg == DESCEND:
             descent = ops.QuasiNewton().start(gen, memory.record.x, gen.box.widths, len(memory.descent.multipliers))
-            return memory._replace(ends=spent + _share(_DESCENTS, gen, spent), descent=descent)
+            return memory._replace(ends=spent + _descents(gen).of(gen, spent), descent=descent)
         if leg == ADAPT:
             mean = gen.box.at(gen.rng.uniform(gen.dim, 0.3, 0.7))
-            span = jnp.clip(_ADAPTING * gen.dim, *(_share(share, gen, spent) for share in _ADAPTING_SHARES))
+            span = _adapting(gen).of(gen, spent)
             return memory._replace(ends=spent + span, cloud=self._adaptation(gen).start(gen, mean, 0.2))
-        reserve = _share(_LAST_DESCENT, gen, spent) if DESCEND in self._legs(gen) else 0
+        reserve = _LAST_DESCENT.of(gen, spent) if DESCEND in self._legs(gen) else 0
         return memory._replace(ends=jnp.asarray(gen.budget - reserve, jnp.int32), is_fresh=jnp.asarray(True))
-
-
-def _share(fraction: float, gen: Generation, spent: Count) -> Array:
-    return (fraction * jnp.asarray(gen.budget - spent, gen.x.dtype)).astype(jnp.int32)
 
 
 def _is_feasible(point: Points) -> Array | bool:
@@ -290,22 +312,27 @@ def _next_start(gen: Generation, memory: Memory) -> tuple[Array, Array]:
     return jnp.clip(x, box.lower, box.upper), lax.select_n(turn, box.widths, units, jnp.abs(small))
 
 
+def own_repair(rng: ops.Rng, points: Array, targets: Array, box: ops.Box) -> Array:
+    """The repair of the DE that `search_for` chooses."""
+    return (ops.midpoint if points.shape[-1] < _RDEX_FROM else ops.redraw)(rng, points, targets, box)
+
+
 def search_for(dim: int, **options: Any) -> Algorithm:
     """The DE of a `relay`: jSO below 20 dimensions and RDEx from there on."""
-    return (jso if dim < 20 else rdex)(**options)
+    return (jso if dim < _RDEX_FROM else rdex)(**options)
 
 
 def relay(**options: Any) -> Relay:
     """Relay, jaxde's default: three searches take the budget in turn, round after round.
 
-    1. `operators.QuasiNewton` descends from the best point so far, and then from new points, for a tenth of the
-       budget. A descent ends early if, at its pace, it will not catch up with the best point.
-    2. `operators.CovarianceAdaptation` starts afresh, for 1,200·D evaluations or for as long as it leads and gains.
-    3. The DE `search` starts afresh, planned for all but 3% of what is left. By default it is jSO below 20
+    1. `operators.QuasiNewton` descends from the best point so far, and then from new points, for up to a tenth of
+       the budget. A descent ends early if, at its pace, it will not catch up with the best point.
+    2. `operators.CovarianceAdaptation` starts afresh, for up to 1,200·D evaluations, and longer while it leads.
+    3. The DE `search` starts afresh, planned for nearly all that is left. By default it is jSO below 20
        dimensions and RDEx from there on. If it converges sooner, the next round begins at once.
 
     The first leg is left out for a noisy or wholly integer problem, and the second above 100 dimensions.
-    `pop_size` (by default `sizes.budget_size`), `restrained`, `repair` (midpoint), `sampling` and
+    `pop_size` (by default `sizes.budget_size`), `restrained`, `repair`, `sampling` and
     `constraint_handling` (`operators.EpsilonLevel`) are the DE's, and `state.population` is its population.
     """
-    return partial(Relay, pop_size=budget_size, repair="midpoint", constraint_handling=ops.EpsilonLevel())(**options)
+    return partial(Relay, pop_size=budget_size, repair=own_repair, constraint_handling=ops.EpsilonLevel())(**options)
