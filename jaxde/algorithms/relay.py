@@ -49,6 +49,7 @@ def _adapting(gen: Generation) -> Allowance:
     return Allowance(0.6, 1200 if gen.budget < 5000 * gen.dim or gen.is_noisy else 400)
 
 
+_ENCORE = Allowance(0.3)
 _LAST_DESCENT = Allowance(0.03, 100)
 # A search that is behind ends once it would need this many more iterations, at its pace, to catch up.
 _PATIENCE = 1000
@@ -63,6 +64,7 @@ class Memory(NamedTuple):
     record: Points  # the best point so far
     leads: Array  # whether the present search found it
     descents: Array
+    is_encore: Array  # whether the descents have a second turn in this round
     is_fresh: Array  # whether the DE has yet to sample its population
     descent: Descent
     cloud: Any  # a `Cloud`, or None without that leg
@@ -153,14 +155,14 @@ class Relay(Algorithm):
         return points if self._de(gen).reads_limits else points.replace(limits=None)
 
     def init(self, gen: Generation) -> tuple[Points, Memory]:
-        first, legs, zero = gen.population, self._legs(gen), jnp.int32(0)
+        first, legs, zero, yes = gen.population, self._legs(gen), jnp.int32(0), jnp.asarray(True)
         # The DE begins only with its leg, so until then its memory needs no more than its shape.
         _, search = jax.eval_shape(lambda: self._de(gen).init(gen.replace(population=self._for_de(gen, first))))
         members, search = first.replace(limits=None), jax.tree.map(jnp.zeros_like, search)
         record = first[first.argbest()].replace(present=None, limits=None)
         descent = ops.QuasiNewton().start(gen, record.x, gen.box.widths, first.limit_count)
         cloud = self._adaptation(gen).start(gen, record.x, 0.2) if ADAPT in legs else None
-        memory = Memory(zero, zero, zero, record, jnp.asarray(True), zero, jnp.asarray(True), descent, cloud, search)
+        memory = Memory(zero, zero, zero, record, yes, zero, ~yes, yes, descent, cloud, search)
         return members.first(gen.nfev), self._handed_to(legs[0], gen, memory, jnp.asarray(gen.nfev, jnp.int32))
 
     def _switched(self, gen: Generation, memory: Memory, branches: dict[int, Any]) -> Any:
@@ -233,7 +235,10 @@ class Relay(Algorithm):
                 descents=memory.descents + 1,
                 leads=jnp.asarray(False),
             )
-            return choose(spent < memory.ends, again, self._handed_on(DESCEND, gen, again, spent))
+            handed = self._handed_on(DESCEND, gen, again, spent)
+            if gen.has_gradients:
+                handed = choose(memory.is_encore, self._handed_to(EVOLVE, gen, again, spent), handed)
+            return choose(spent < memory.ends, again, handed)
 
         return gen.population, lax.cond(is_over, following, lambda: memory._replace(descent=descent))
 
@@ -245,7 +250,18 @@ class Relay(Algorithm):
         is_paying = memory.leads & (cloud.pace * _PATIENCE > cloud.level - memory.record.fitness)
         is_over = cloud.is_spent | is_hopeless | ((spent >= memory.ends) & ~is_paying)
         memory = memory._replace(cloud=cloud)
-        return gen.population, lax.cond(is_over, lambda: self._handed_on(ADAPT, gen, memory, spent), lambda: memory)
+
+        def following() -> Memory:
+            handed = self._handed_on(ADAPT, gen, memory, spent)
+            if not (gen.has_gradients and DESCEND in self._legs(gen)):
+                return handed
+            # Where descents have beaten this search, the problem's basins are wide, and more descents pay best.
+            encore = handed._replace(
+                leg=jnp.int32(DESCEND), ends=spent + _ENCORE.of(gen, spent), is_encore=jnp.asarray(True)
+            )
+            return choose(memory.leads, handed, encore)
+
+        return gen.population, lax.cond(is_over, following, lambda: memory)
 
     def _evolved(
         self, gen: Generation, memory: Memory, trials: Points, spent: Array, notes: PyTree
@@ -282,7 +298,9 @@ class Relay(Algorithm):
         memory = memory._replace(leg=jnp.int32(leg), began=spent, leads=jnp.asarray(leg == DESCEND))
         if leg == DESCEND:
             descent = ops.QuasiNewton().start(gen, memory.record.x, gen.box.widths, len(memory.descent.multipliers))
-            return memory._replace(ends=spent + _descents(gen).of(gen, spent), descent=descent)
+            return memory._replace(
+                ends=spent + _descents(gen).of(gen, spent), descent=descent, is_encore=jnp.asarray(False)
+            )
         if leg == ADAPT:
             mean = gen.box.at(gen.rng.uniform(gen.dim, 0.3, 0.7))
             span = _adapting(gen).of(gen, spent)
@@ -328,6 +346,7 @@ def relay(**options: Any) -> Relay:
     1. `operators.QuasiNewton` descends from the best point so far, and then from new points, for up to a tenth of
        the budget. A descent ends early if, at its pace, it will not catch up with the best point.
     2. `operators.CovarianceAdaptation` starts afresh, for up to 1,200·D evaluations, and longer while it leads.
+       If it finds nothing better and there are exact gradients, the descents get another 30% of the budget.
     3. The DE `search` starts afresh, planned for nearly all that is left. By default it is jSO below 20
        dimensions and RDEx from there on. If it converges sooner, the next round begins at once.
 
