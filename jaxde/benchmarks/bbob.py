@@ -194,4 +194,4 @@ def suite(instance: int = 1) -> Suite:
 
     name = "bbob" if instance == 1 else f"bbob-{instance}"
     functions = dict(enumerate(_FUNCTIONS, 1))
-    return Suite(name, functions, define, range(2, 101), 10, 15, lambda dim: 2000 * dim, target=1e-8, zero_below=1e-8)
+    return Suite(name, functions, define, range(2, 41), 10, 15, lambda dim: 2000 * dim, target=1e-8, zero_below=1e-8)

@@ -9,7 +9,7 @@ from jaxde import benchmarks
 
 @pytest.mark.parametrize(
     ("instance", "dim"),
-    [(2, 5), *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [(1, 2), (77, 40), (5, 80)])],
+    [(2, 5), *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [(1, 2), (77, 40), (5, 20)])],
 )
 @pytest.mark.parametrize("function", range(1, 25))
 def test_bbob_equals_ioh(function, instance, dim):
