@@ -82,7 +82,8 @@ def test_F_is_cauchy_redrawn_until_positive_then_capped(location):
 @pytest.mark.exhaustive
 def test_results_are_distributed_as_with_jaxs_own_generator(name, monkeypatch):
     def errors():
-        problem = jaxde.Problem(lambda x: sphere(x), -np.ones(6), 2.0)  # a new function, so it is traced anew
+        jax.clear_caches()  # or the program with the other generator would be found
+        problem = jaxde.Problem(sphere, -np.ones(6), 2.0)
         opt = jaxde.Optimizer(jaxde.algorithm(name, pop_size=20), problem, 1000)
         return jax.vmap(opt.run)(jax.random.split(KEY, 500)).fun
 
@@ -94,5 +95,6 @@ def test_results_are_distributed_as_with_jaxs_own_generator(name, monkeypatch):
 
     monkeypatch.setattr(Rng, "bits", threefry)
     reference = errors()
+    jax.clear_caches()
     assert not np.array_equal(mixed, reference)
     assert stats.ks_2samp(mixed, reference).pvalue > SIGNIFICANCE
