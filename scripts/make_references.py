@@ -18,7 +18,6 @@ import minionpy
 import numpy as np
 import pygmo
 from optproblems import cec2005
-from pymoo.problems import get_problem
 
 import jaxde
 from jaxde import benchmarks
@@ -48,14 +47,12 @@ def function_references(suite: benchmarks.Suite, number: int) -> dict[str, np.nd
     centre = np.where(np.isfinite(problem.optimum), problem.optimum, anywhere[0])
     x = np.clip(centre + reaches * (anywhere - centre), problem.lower, problem.upper)
     if suite.name == "cec2006":
-        found = get_problem(f"g{number}").evaluate(x, return_as_dictionary=True)
-        g, h = (
-            found.get(name, np.zeros((len(x), 0))) for name in ("HG" if number == 11 else "GH")
-        )  # pymoo relaxes g11
+        program = pygmo.problem(pygmo.cec2006(number))
+        f, h, g = np.split(np.array([program.fitness(row) for row in x]), [1, 1 + program.get_nec()], axis=1)
         violations = np.maximum(np.hstack([g, np.abs(h) - 1e-4]), 0).sum(axis=1)
         return {
             f"cec2006/{number}/points": x,
-            f"cec2006/{number}/values": np.array([found["F"][:, 0] - problem.bias, violations]),
+            f"cec2006/{number}/values": np.array([f[:, 0] - problem.bias, violations]),
         }
     if program := outside_program(suite.name, number, dim):
         values = np.array([program(row) for row in x.tolist()]) - problem.bias

@@ -1,9 +1,15 @@
-"""Write the bounds, best known points and tables of CEC2006. The bounds and points are read from pymoo."""
+"""Write the bounds, best known points and tables of CEC2006.
+
+The bounds are read from pymoo, which keeps clear of the zeros at which g02, g08 and g14 are undefined. The points are
+read from pygmo, which holds the organisers' program.
+"""
 
 from pathlib import Path
 
 import numpy as np
+import pygmo
 from pymoo.problems import get_problem
+from scipy.optimize import approx_fprime, linprog
 
 TABLES = {
     "g19_a": [
@@ -30,9 +36,38 @@ TABLES = {
     "g20_e": [0.1, 0.3, 0.4, 0.3, 0.6, 0.3],
 }
 
+
+def best_point(number: int, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """The published point, moved in its last digits if rounding could leave it outside an active constraint."""
+    definition = pygmo.cec2006(number)
+    problem = pygmo.problem(definition)
+    x = definition.best_known()
+
+    def constraint_values(x: np.ndarray) -> np.ndarray:
+        h, g = np.split(problem.fitness(x)[1:], [problem.get_nec()])
+        return np.concatenate([np.abs(h) - 1e-4, g])
+
+    values = constraint_values(x)
+    # g20 has no known feasible point, g01's is exact, and g17's lies just below a step in its objective.
+    if number in (1, 17, 20):
+        return x
+    # Steps are relative to each coordinate, in units of 1e-12.
+    scale = np.abs(x)
+    jacobian = np.atleast_2d(approx_fprime(np.zeros(len(x)), lambda step: constraint_values(x + scale * step), 1e-10))
+    norms = np.maximum(np.abs(jacobian).sum(axis=1), 1e-30)
+    is_active = (values > -1e-12 * norms) & (norms > 1e-30)
+    if not is_active.any():
+        return x
+    normals = jacobian[is_active] / norms[is_active, None]
+    margins = -0.01 - 1e12 * values[is_active] / norms[is_active]
+    room = [(0, None if is_free else 0) for is_free in np.concatenate([x < upper, lower < x])]
+    step = linprog(np.ones(2 * len(x)), np.hstack([normals, -normals]), margins, bounds=room).x
+    return x if step is None else x + 1e-12 * scale * (step[: len(x)] - step[len(x) :])
+
+
 if __name__ == "__main__":
     arrays = {name: np.array(table, float).T for name, table in TABLES.items()}
     for number in range(1, 25):
         problem = get_problem(f"g{number}")
-        arrays[f"g{number:02}"] = np.array([problem.xl, problem.xu, np.atleast_2d(problem.pareto_set())[0]])
+        arrays[f"g{number:02}"] = np.array([problem.xl, problem.xu, best_point(number, problem.xl, problem.xu)])
     np.savez_compressed(Path(__file__).parents[1] / "jaxde/benchmarks/data/cec2006.npz", **arrays)

@@ -69,14 +69,18 @@ def _nested(code: CodeType) -> Iterator[CodeType]:
             yield from _nested(constant)
 
 
+def instructions(code: CodeType) -> list[dis.Instruction]:
+    """The bytecode of a function and of the functions that it defines."""
+    return [step for part in _nested(code) for step in dis.get_instructions(part)]
+
+
 def bytecode_digest(code: CodeType) -> str:
     """It follows the code that is loaded, whatever has happened to its file, but differs between Pythons."""
 
     def operand(value: object) -> object:
         return sorted(map(repr, value)) if isinstance(value, frozenset) else None if inspect.iscode(value) else value
 
-    steps = (step for part in _nested(code) for step in dis.get_instructions(part) if step.opname != "NOP")
-    return digest(*((step.opname, operand(step.argval)) for step in steps))
+    return digest(*((step.opname, operand(step.argval)) for step in instructions(code) if step.opname != "NOP"))
 
 
 def source_digest(code: CodeType) -> str:
@@ -152,6 +156,8 @@ class _Walk:
             self.found[path] = repr(str(value))
         elif isinstance(value, np.ndarray | np.generic | jax.Array):
             self.found[path] = array_digest(value)
+        elif type(value).__name__ == "Ref" and type(value).__module__.startswith("jax."):
+            self.found[path] = array_digest(value[...])
         elif id(value) not in self.seen and depth < _MOST_DEPTH:
             self.seen[id(value)] = value
             self.found[path], parts = self.opened(value)
@@ -185,7 +191,7 @@ class _Walk:
         if isinstance(value, type):
             return ("class", _members(value)) if _is_users_class(value) else (_library_name(value), {})
         if _is_users_class(kind) or isinstance(value, Module):
-            return "object", {"class": kind} | _state(value)
+            return "object", {"class": kind} | state_of(value)
         if callable(value) and hasattr(value, "__wrapped__"):  # such as jax.jit(f), or jnp.sin
             inner = inspect.unwrap(value)
             is_users = not _is_library(getattr(inner, "__module__", None))
@@ -196,7 +202,7 @@ class _Walk:
         if inspect.isroutine(value) or isinstance(value, np.ufunc | jax.numpy.ufunc):
             return _library_name(value), {}
         is_tool = kind.__module__.startswith(_TOOLS)
-        return _library_name(kind), {} if is_tool else _state(value)
+        return _library_name(kind), {} if is_tool else state_of(value)
 
 
 def _library_name(value: Any) -> str:
@@ -205,14 +211,16 @@ def _library_name(value: Any) -> str:
 
 
 def _is_users_class(kind: type) -> bool:
-    return not _is_library(kind.__module__) and not kind.__module__.startswith(_TOOLS[:-1]) and not _is_packaged(kind)
+    return not _is_library(kind.__module__) and not kind.__module__.startswith(_TOOLS[:-1]) and not is_packaged(kind)
 
 
-def _is_packaged(kind: type) -> bool:
+def is_packaged(kind: type) -> bool:
+    """Whether a class belongs to an installed package."""
     return is_installed(getattr(sys.modules.get(kind.__module__), "__file__", None) or "")
 
 
-def _state(value: object) -> dict[str, object]:
+def state_of(value: object) -> dict[str, object]:
+    """An object's attributes, in its dict or in slots."""
     slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ())]
     names = [*getattr(value, "__dict__", ()), *slots]
     return {name: getattr(value, name) for name in names if not name.startswith("__") and hasattr(value, name)}
@@ -239,8 +247,7 @@ def _references(function: FunctionType) -> dict[str, object]:
             found[name] = cell.cell_contents
     if is_installed(code.co_filename):  # a package's globals hold its caches
         return found
-    steps = [step for part in _nested(code) for step in dis.get_instructions(part)]
-    for step in steps:
+    for step in instructions(code):
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME") and step.argval in function.__globals__:
             found[step.argval] = function.__globals__[step.argval]
         elif step.opname == "IMPORT_NAME" and step.argval and not _is_library(step.argval):

@@ -6,7 +6,8 @@ import dataclasses
 from typing import Any
 
 from jaxde._base import checks
-from jaxde.algorithms.relay import Relay, relay, search_for
+from jaxde.algorithms.relay import Relay, own_repair, relay, search_for
+from jaxde.algorithms.sizes import budget_size
 from jaxde.contract import Algorithm
 
 
@@ -23,4 +24,5 @@ def default_algorithm(dim: int, **options: Any) -> Algorithm:
     own = {name: options.pop(name) for name in names & set(options)}
     if options and "search" in own:
         raise ValueError(f"{next(iter(options))} would go to the DE that search= replaces; give it to that one")
-    return relay(**{"search": search_for(checks.whole_number("dim", dim), **options)} | own)
+    search = search_for(checks.whole_number("dim", dim), **options).replace(pop_size=budget_size, repair=own_repair)
+    return relay(**{"search": search} | own)

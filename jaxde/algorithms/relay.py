@@ -328,4 +328,8 @@ def relay(**options: Any) -> Relay:
         >>> print(result.fun < 1e-6)
         True
     """
-    return partial(Relay, pop_size=budget_size, repair=own_repair, constraint_handling=ops.EpsilonLevel())(**options)
+    defaults: dict[str, Any] = {"pop_size": budget_size, "repair": own_repair}
+    if isinstance(search := options.get("search"), Algorithm):
+        defaults = search.shared_fields
+    defaults["constraint_handling"] = defaults.get("constraint_handling") or ops.EpsilonLevel()
+    return Relay(**defaults | options)

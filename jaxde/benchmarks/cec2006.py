@@ -1,4 +1,4 @@
-"""The 24 constrained problems of CEC2006 (Liang et al. 2006), in the report's symbols.
+"""The 24 constrained problems of CEC2006 (Liang et al. 2006), as the organisers' program defines them.
 
 Each takes the coordinates x1, x2, ... as columns, and returns f, the inequalities g ≤ 0 and the equalities h = 0.
 """
@@ -161,13 +161,16 @@ def _g16(x: Array) -> Values:
 
 def _g17(x: Array) -> Values:
     x1, x2, x3, x4, x5, x6 = x
-    f = jnp.where(x1 < 300, 30, 31) * x1 + jnp.where(x2 < 100, 28, jnp.where(x2 < 200, 29, 30)) * x2
 
     def flow(wave: Callable, own: Array, angle: Array) -> Array:
         return (0.90798 * own**2 * wave(1.47588) - x3 * x4 * wave(1.48477 + angle)) / 131.078
 
     h = [300 - x1 + flow(cos, x3, -x6), flow(cos, x4, x6) - x2, flow(sin, x4, x6) - x5, 200 + flow(sin, x3, -x6)]
-    return f, [], h
+    # The organisers' program prices the flows that the equalities imply, where their report prints x1 and x2.
+    # The best known value belongs to the program.
+    first_price = jnp.where(x1 < 300, 30, 31)
+    second_price = jnp.where(x2 < 100, 28, jnp.where(x2 < 200, 29, 30))
+    return first_price * (x1 + h[0]) + second_price * (x2 + h[1]), [], h
 
 
 def _g18(x: Array) -> Values:
@@ -242,14 +245,14 @@ _BEST = (
 
 
 def _define(number: int, dim: int) -> Definition:
-    lower, upper, near_optimum = packed("cec2006")[f"g{number:02}"]
+    lower, upper, optimum = packed("cec2006")[f"g{number:02}"]
     bias = _BEST[number - 1]
 
     def error(x: Array) -> tuple[Array, list[Array], list[Array]]:
         f, g, h = _PROBLEMS[number](x.T)
         return f - bias, g, h
 
-    return Definition(error, lower, upper, near_optimum, bias, constrained=True)
+    return Definition(error, lower, upper, optimum, bias, constrained=True)
 
 
 _DIMS = (13, 20, 10, 5, 4, 2, 10, 2, 7, 8, 2, 3, 5, 10, 3, 5, 6, 9, 15, 24, 7, 22, 9, 2)
@@ -263,6 +266,6 @@ SUITE = Suite(
     runs=25,
     budget=lambda dim: 500_000,
     checkpoints=lambda dim, budget: [5_000, 50_000, 500_000],
-    target=1e-4,
+    success=1e-4,
     own_dims=dict(enumerate(_DIMS, 1)),
 )

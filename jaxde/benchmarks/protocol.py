@@ -78,6 +78,7 @@ class Suite:
         checkpoints: the evaluation counts at which the protocol records errors, given dimension and budget.
         target: the error at which a run stops, if any.
         zero_below: errors below this are reported as 0.
+        success: the error up to which a feasible run counts as successful, though it goes on to its budget.
         own_dims: by function, if each has a dimension of its own. The suite's `dim` is then 0.
     """
 
@@ -92,6 +93,7 @@ class Suite:
     target: float | None = None
     zero_below: float | None = None
     own_dims: Mapping[int, int] | None = None
+    success: float | None = None
 
     def number(self, function: int | str) -> int:
         """The number of a function given as 9, "F9" or by its name."""

@@ -19,6 +19,11 @@ def _count(text: str) -> int | float:
         raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
 
 
+def _count_and_functions(text: str) -> tuple[int | float, str | None]:
+    count, _, functions = text.partition(":")
+    return _count(count), functions or None
+
+
 def _repeatable(command: argparse.ArgumentParser, flag: str, metavar: str, help: str, **options: object) -> None:
     command.add_argument(flag, action="append", metavar=metavar, help=f"{help}; repeat it for more", **options)  # type: ignore[arg-type]
 
@@ -53,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_running(run)
 
-    reproduce = command("reproduce", commands.reproduce, "run one of the papers' studies")
+    reproduce = command("reproduce", commands.reproduce, "run one of the papers' studies, and write its report")
     reproduce.add_argument("name", help="see `jaxde list`")
     _add_running(reproduce)
 
@@ -63,6 +68,14 @@ def parser() -> argparse.ArgumentParser:
     design.add_argument("--baseline", metavar="LABEL", help="test every other algorithm against this one")
     design.add_argument("--proposed", metavar="LABEL", help="test this algorithm against each of the others")
     _repeatable(report, "--with", "CSV", "results from another program", dest="others", type=Path, default=[])
+    _repeatable(
+        report,
+        "--at",
+        "COUNT[:FUNCTIONS]",
+        "use the errors after this many evaluations, as in 6600:6,10-13",
+        default=[],
+        type=_count_and_functions,
+    )
     report.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="their decimal mark, if it is ambiguous")
     report.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/report")
     report.add_argument("--mean", action="store_true", help="plot mean errors, not medians")
@@ -94,6 +107,10 @@ def _add_running(command: argparse.ArgumentParser) -> None:
     command.add_argument("--budget", type=_count, metavar="N", help="evaluations per run (default: the protocol's)")
     command.add_argument("--seed", type=_count, metavar="N", help="default: 0")
     command.add_argument("--trace", action="store_const", const=True, help="record F, CR, the success rate and more")
+    _repeatable(command, "--record-at", "N", "also record the errors after this many evaluations", type=_count)
+    command.add_argument(
+        "--shared-start", action=argparse.BooleanOptionalAction, help="give all algorithms the same first populations"
+    )
     _repeatable(command, "--redo", "LABEL", "compute this algorithm again", default=[])
     command.add_argument("--scheduler", metavar="ADDRESS", help="spread the cells over this Dask cluster")
     command.add_argument(

@@ -11,14 +11,30 @@ from typing import Any
 
 from jaxde import algorithm_names, benchmarks
 from jaxde import study as studies
+from jaxde._base import checks
 from jaxde.benchmarks.protocol import as_ranges
-from jaxde.study import Results, Study, paper_names, report_text, run_study, write_report
+from jaxde.study import Results, Study, index_events, paper_names, report_text, run_study, write_report
+from jaxde.study.formats import as_text
 from jaxde.study.plan import paper_file
+from jaxde.study.report import write_table
 from jaxde.study.terminal import brief_text
+
+_METHOD = ("scheduler", "redo", "side_by_side", "cuda_graphs")
 
 
 def _given(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = ("algorithms", "suite", "dim", "stop_early", "functions", "runs", "budget", "seed", "trace")
+    names: tuple[str, ...] = (
+        "algorithms",
+        "suite",
+        "dim",
+        "stop_early",
+        "functions",
+        "runs",
+        "budget",
+        "seed",
+        "trace",
+    )
+    names += ("record_at", "shared_start")
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
@@ -30,17 +46,37 @@ def run(arguments: argparse.Namespace) -> None:
     else:
         raise ValueError("give a study file, or --algorithm and --suite")
     _execute(study, arguments)
+    print(f"For all tables, plots and LaTeX: jaxde report {shlex.quote(str(arguments.out))}")
 
 
 def reproduce(arguments: argparse.Namespace) -> None:
-    _execute(Study.from_paper(arguments.name, **_given(arguments)), arguments)
+    if arguments.name.strip().lower() == index_events.NAME:
+        _reproduce_index_events(arguments)
+        return
+    results = _execute(Study.from_paper(arguments.name, **_given(arguments)), arguments)
+    # The papers plot mean errors.
+    print(f"The report, with all tables and figures, is {write_report(results, arguments.out / 'report', mean=True)}")
 
 
-def _execute(study: Study, arguments: argparse.Namespace) -> None:
-    options = {name: getattr(arguments, name) for name in ("scheduler", "redo", "side_by_side", "cuda_graphs")}
-    print(brief_text(run_study(study, arguments.out, progress=not arguments.quiet, **options), _width()))
-    print(f"The runs are in {arguments.out / 'results.csv'}.")
-    print(f"For all tables, plots and LaTeX: jaxde report {shlex.quote(str(arguments.out))}")
+def _reproduce_index_events(arguments: argparse.Namespace) -> None:
+    given = _given(arguments)
+    seed = checks.whole_number("seed", given.pop("seed", 0), 0, 2**32 - 1)
+    if unused := [*given, *(name for name in _METHOD if getattr(arguments, name))]:
+        raise ValueError(
+            f"{index_events.NAME} counts indices and runs no search; leave --{unused[0].replace('_', '-')} out"
+        )
+    table = index_events.index_events(seed)
+    write_table(table, arguments.out / "tables")
+    print(as_text(table, _width()))
+    print(f"The table is in {arguments.out / 'tables'}.")
+
+
+def _execute(study: Study, arguments: argparse.Namespace) -> Results:
+    options = {name: getattr(arguments, name) for name in _METHOD}
+    results = run_study(study, arguments.out, progress=not arguments.quiet, **options)
+    print(brief_text(results, _width()))
+    print(f"The runs are in {arguments.out / 'results.csv'}.", flush=True)
+    return results
 
 
 def _width() -> int:
@@ -77,6 +113,8 @@ def report(arguments: argparse.Namespace) -> None:
     for file in arguments.others:
         results = results.with_csv(file, encoding=arguments.encoding, decimal=arguments.decimal)
     results = _as_asked(results, arguments)
+    for count, functions in arguments.at:
+        results = results.at(count, functions)
     print((report_text if arguments.text else brief_text)(results, _width()), flush=True)
     if not arguments.text:
         print(f"Wrote {write_report(results, arguments.out or arguments.folder / 'report', mean=arguments.mean)}")
@@ -104,6 +142,9 @@ def listing(arguments: argparse.Namespace) -> None:
     if name in benchmarks.suite_names() and name not in paper_names():
         print("\n".join(f"{number:3}  {title}" for number, title in benchmarks.suite(name).functions.items()))
         return
+    if name == index_events.NAME:
+        print(f"{index_events.TITLE}. It runs no search, and so has no study file.")
+        return
     if name:
         print(paper_file(name).read_text("utf-8"), end="")
         return
@@ -118,5 +159,6 @@ def listing(arguments: argparse.Namespace) -> None:
         functions, dims = as_ranges(list(suite.functions)), "by function" if suite.own_dims else as_ranges(suite.dims)
         print(f"  {suite.name:21}functions {functions:8}{suite.runs} runs   dim {dims}")
     print("\nStudies for `jaxde reproduce`")
-    for name in paper_names():
-        print(f"  {name:27}{Study.from_paper(name).title}")
+    titles = {name: Study.from_paper(name).title for name in paper_names()} | {index_events.NAME: index_events.TITLE}
+    for name in sorted(titles):
+        print(f"  {name:27}{titles[name]}")

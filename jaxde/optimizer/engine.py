@@ -25,8 +25,8 @@ from jaxde.optimizer.history import updated_history
 from jaxde.optimizer.stages import Stage, plan_stages
 from jaxde.problem import Problem
 from jaxde.problem.call import Call, SettledCall
-from jaxde.problem.program import Program
 from jaxde.problem.scores import Scores, padded
+from jaxde.problem.tracing import Program
 from jaxde.state import Proposal, Result, State, Status, result_of
 
 
@@ -56,6 +56,7 @@ class Engine(Module):
     revision: str | None = static(default=None)
     wants_gradients: bool = static(default=False)
     gradients: Program | None = None
+    sampling_mask: AnyArray | None = None  # the bits in which the first population's key differs from the run's
 
     def outline(self) -> Engine:
         """Without the problem's functions: enough to propose and accept, and the same for every objective."""
@@ -127,6 +128,7 @@ class Engine(Module):
     def blank(self, key: Array, limit_count: int = 1) -> State:
         """The state whose first population is sampled and not yet evaluated."""
         problem, size = self.problem, self.algorithm.first_size
+        key = key if self.sampling_mask is None else key_words(key) ^ self.sampling_mask
         x = self.algorithm.sampled(Rng(key, 0, "sample", problem.dtype), jax.tree.map(jnp.asarray, problem.box))
         x = x if self.x0 is None else x.at[: len(self.x0)].set(self.x0)
         x = jnp.clip(x, problem.box.lower[None], problem.box.upper[None])

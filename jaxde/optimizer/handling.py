@@ -43,6 +43,13 @@ class Handled(Algorithm):
         return True
 
     @property
+    def reads_gradients(self) -> bool:
+        return self.inner.reads_gradients
+
+    def wants_gradient(self, memory: Memory) -> Array | bool:
+        return self.inner.wants_gradient(memory.inner)
+
+    @property
     def least_size(self) -> int:
         return self.inner.least_size
 

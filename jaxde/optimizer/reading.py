@@ -15,7 +15,7 @@ from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer.compiled import transition
 from jaxde.optimizer.engine import Engine
 from jaxde.problem.call import Call, SettledCall
-from jaxde.problem.program import Program
+from jaxde.problem.tracing import Program
 from jaxde.state import State
 
 _LEAST_CHUNK = 8

@@ -17,8 +17,8 @@ from jaxde._base.types import AnyArray, Count
 from jaxde.layout import Layout, namespace
 from jaxde.problem.functions import ARGUMENTS, Functions
 from jaxde.problem.precision import narrowed
-from jaxde.problem.program import Program
 from jaxde.problem.scores import Outputs, Scores, limits_of, total_violation
+from jaxde.problem.tracing import Program
 
 
 class Halted(Exception):

@@ -13,15 +13,15 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxde._base.checks import is_traced
 from jaxde._base.compiling import bounded_jit, in_precision
 from jaxde._base.module import evolve
 from jaxde._base.types import AnyArray, Count
 from jaxde.operators.random import Rng
 from jaxde.problem.evaluator import Evaluator
 from jaxde.problem.functions import Functions
-from jaxde.problem.program import Program
 from jaxde.problem.scores import Outputs, objective_values
-from jaxde.problem.work import work_of
+from jaxde.problem.tracing import Program
 
 _MOST_FORWARD = 50
 
@@ -48,8 +48,9 @@ class Traced(Evaluator):
         self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
     ) -> Outputs:
         with in_precision(self.dtype):
-            # Inside the compiled search another jit would only add work.
-            compute = Traced._outputs if isinstance(rows, jax.core.Tracer) else _compiled_outputs
+            # Inside the compiled search another jit would only add work. And a derivative must not be taken of a
+            # program from the cache, which has the derivative rules of an earlier trace.
+            compute = Traced._outputs if is_traced((self, rows)) else _compiled_outputs
             return compute(self, rows, key, generation, count)
 
     @property
@@ -57,7 +58,7 @@ class Traced(Evaluator):
         if self.program is None:
             return 0
         (shape, *_), trace = next(iter(self.program.traces.items()))
-        return work_of(trace.operations.jaxpr) / math.prod(shape[:-1])
+        return trace.operations.work / math.prod(shape[:-1])
 
     def in_chunks(self, size: int) -> Self:
         # A batch has one key, so other chunks would draw other noise.

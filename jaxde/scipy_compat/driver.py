@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import inspect
-import math
-import multiprocessing
 import warnings
-from collections.abc import Callable, Iterator
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -16,12 +12,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.machine import core_count
 from jaxde.optimizer import MOST_EVALUATIONS
-from jaxde.optimizer.supervision import supervised
+from jaxde.scipy_compat.calling import UserFunction, extra_arguments, worker_map
 from jaxde.scipy_compat.functions import Constraint, Functions
 from jaxde.scipy_compat.polish import polish_result
-from jaxde.scipy_compat.search import started
+from jaxde.scipy_compat.search import Search
 from jaxde.scipy_compat.start import first_population, limits_of
 from jaxde.scipy_compat.strategies import algorithm_of, with_trials
 from jaxde.state import State, Status
@@ -86,8 +81,8 @@ def differential_evolution(
     generator = _generator(seed if rng is None else rng)
     lower, upper = limits_of(bounds)
     given = constraints if hasattr(constraints, "__len__") and not isinstance(constraints, dict) else [constraints]
-    args = () if args is None else tuple(args) if isinstance(args, tuple | list | np.ndarray) else (args,)
-    functions = Functions(func, args, [Constraint.of(entry, len(lower)) for entry in given], bool(vectorized))
+    objective = UserFunction(func, extra_arguments(func, args))
+    functions = Functions(objective, [Constraint.of(entry, len(lower)) for entry in given], bool(vectorized))
     integers = np.broadcast_to(np.asarray(False if integrality is None else integrality, bool), lower.shape)
     population = first_population(init, popsize, lower, upper, generator)
     if x0 is not None:
@@ -100,21 +95,21 @@ def differential_evolution(
     budget = min(generations + 1, MOST_EVALUATIONS // size) * size
     algorithm = algorithm_of(strategy, size, mutation, recombination, immediate)
 
-    with jax.enable_x64(True), _mapper(workers) as functions.mapper:
+    with jax.enable_x64(True), worker_map(workers, objective) as functions.mapper:
         key = jax.random.key(generator.integers(2**63))
         problem = {"lower": lower, "upper": upper, "integrality": integrality}
-        search = {"algorithm": algorithm, "budget": budget, "x0": population, "padding": math.inf}
-        opt, state = started(functions, host, key, problem, (tol, atol), **search)
+        search = Search(functions, key, problem, (tol, atol), algorithm=algorithm, budget=budget, x0=population)
+        state = search.start(host)
         halted = False
         while (callback or disp or callable(strategy)) and not (halted or state.done):
-            state = opt.step(with_trials(state, strategy, generator, immediate) if callable(strategy) else state, key)
+            state = search.step(with_trials(state, strategy, generator, immediate) if callable(strategy) else state)
             if int(state.nfev) % size == 0:
                 progress = _result(state, True, "in progress")
                 if disp:
                     print(f"differential_evolution step {progress.nit}: f(x)= {progress.fun}")
                 halted = callback is not None and _asks_to_stop(callback, progress, functions, tol)
         if not (halted or state.done):
-            state = supervised(opt, key, state)
+            state = search.finish(state)
         if state.status == Status.INTERRUPTED:
             raise KeyboardInterrupt
 
@@ -141,18 +136,6 @@ def _generator(seed: Any) -> np.random.Generator:
         # As in SciPy, no seed means NumPy's global state, so `np.random.seed` makes a call repeatable.
         seed = (seed or np.random).randint(2**31, size=4)
     return np.random.default_rng(seed)
-
-
-@contextlib.contextmanager
-def _mapper(workers: int | Callable) -> Iterator[Callable | None]:
-    if callable(workers) or workers == 1:
-        yield workers if callable(workers) else None
-        return
-    count = None if workers == -1 else checks.whole_number("workers", workers)
-    # A fork of this process could hang, since JAX runs threads. The fork server is a new one that has none.
-    method = "forkserver" if "forkserver" in multiprocessing.get_all_start_methods() else "spawn"
-    with ProcessPoolExecutor(count, multiprocessing.get_context(method)) as pool:
-        yield lambda call, rows: pool.map(call, rows, chunksize=math.ceil(len(rows) / (4 * (count or core_count()))))
 
 
 def _result(state: State, success: bool, message: str) -> OptimizeResult:

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxde._base.types import AnyArray
 from jaxde.layout import namespace
+from jaxde.scipy_compat.calling import UserFunction
 
 
 class WrongShape(ValueError, RuntimeError):
@@ -23,7 +24,7 @@ class WrongShape(ValueError, RuntimeError):
 class Constraint:
     """lower ≤ function(x) ≤ upper, where `function` is a callable or a matrix."""
 
-    function: Callable | np.ndarray
+    function: UserFunction | np.ndarray
     lower: np.ndarray
     upper: np.ndarray
 
@@ -31,8 +32,9 @@ class Constraint:
     def of(cls, given: Any, dim: int) -> Constraint:
         from scipy import optimize, sparse
 
+        function: Any
         if isinstance(given, optimize.NonlinearConstraint):
-            function = given.fun
+            function = UserFunction(given.fun)
         elif isinstance(given, optimize.LinearConstraint):
             function = given.A.toarray() if sparse.issparse(given.A) else np.atleast_2d(given.A)
         elif isinstance(given, optimize.Bounds):
@@ -54,36 +56,20 @@ class Constraint:
             return below + xp.where(values <= self.upper, 0, values - self.upper)
 
 
-@dataclasses.dataclass(frozen=True)
-class _InWorker:
-    """`func` as it travels to another process, where JAX's 64-bit mode would be off."""
-
-    func: Callable
-    args: tuple
-
-    def __call__(self, x: np.ndarray) -> Any:
-        with jax.enable_x64(True):
-            value = self.func(x, *self.args)
-            return np.asarray(value) if isinstance(value, jax.Array) else value
-
-
 @dataclasses.dataclass(eq=False)
 class Functions:
     """The user's functions, applied to rows. With `vectorized` they get the points as columns, as in SciPy.
 
     Attributes:
-        mapper: spreads the calls of `func`, if there are workers.
+        mapper: gives `func` at each of some points, if there are workers.
         has_stopped: whether one of them raised `StopIteration`.
-        returned_jax: for each function that has been called, by its id, whether it returned a JAX array.
     """
 
-    func: Callable
-    args: tuple
+    func: UserFunction
     constraints: list[Constraint]
     vectorized: bool
     mapper: Callable | None = None
     has_stopped: bool = False
-    returned_jax: dict[int, bool] = dataclasses.field(default_factory=dict)
 
     def __call__(self, rows: AnyArray) -> Any:
         """The energies, and with constraints also their excesses. An infeasible point has infinite energy."""
@@ -108,14 +94,14 @@ class Functions:
     def are_jax(self) -> bool:
         """Whether every function has shown itself to be JAX code."""
         functions = [self.func, *(entry.function for entry in self.constraints if callable(entry.function))]
-        return all(self.returned_jax.get(id(function)) for function in functions)
+        return all(function.returns_jax for function in functions)
 
     def values(self, rows: AnyArray) -> AnyArray:
         """`func`, a value per row."""
         if self.mapper is None:
-            values = self._applied(self.func, rows, self.args)
+            values = self._applied(self.func, rows)
         else:
-            values = _stacked(list(self.mapper(_InWorker(self.func, self.args), list(rows.copy()))))
+            values = _stacked(list(self.mapper(list(rows.copy()))))
         if values.size != len(rows) and self.vectorized:
             raise WrongShape(
                 f"The vectorized function gave shape {values.shape[::-1]}; it must give one value per column, "
@@ -135,16 +121,11 @@ class Functions:
         """By constraint, with a row per row."""
         return [constraint.excess(self.limited(constraint, rows)) for constraint in self.constraints]
 
-    def _applied(self, function: Callable, rows: AnyArray, args: tuple = ()) -> AnyArray:
+    def _applied(self, function: UserFunction, rows: AnyArray) -> AnyArray:
         if not isinstance(rows, np.ndarray):
-
-            def traced(x: jax.Array) -> jax.Array:
-                return jax.numpy.asarray(function(x, *args))
-
-            return traced(rows.T).T if self.vectorized else jax.vmap(traced)(rows)
+            return function.traced(rows.T).T if self.vectorized else jax.vmap(function.traced)(rows)
         rows = rows.copy()  # the function may write to its point
-        returned = [function(rows.T, *args)] if self.vectorized else [_kept(function(row, *args)) for row in rows]
-        self.returned_jax[id(function)] = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(returned[0]))
+        returned = [function(rows.T)] if self.vectorized else [_kept(function(row)) for row in rows]
         return _stacked(returned)[0].T if self.vectorized else _stacked(returned)
 
 

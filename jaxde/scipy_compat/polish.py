@@ -22,7 +22,8 @@ def polish_result(result: Any, method: Any, functions: Functions, lower: np.ndar
     def counted(x: np.ndarray, *args: Any) -> float:
         """A polishing function of the user's may bring the extra arguments itself, as SciPy's must."""
         result.nfev += 1
-        return float((dataclasses.replace(functions, args=args) if args else functions).values(row(x))[0])
+        func = dataclasses.replace(functions.func, args=args) if args else functions.func
+        return float(dataclasses.replace(functions, func=func, mapper=None).values(row(x))[0])
 
     def violation(x: np.ndarray) -> float:
         return float(sum(excess.sum() for excess in functions.excesses(row(x))))

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde.optimizer import Optimizer
+from jaxde.optimizer.supervision import supervised
 from jaxde.problem import Problem
 from jaxde.problem.call import SettledCall
 from jaxde.scipy_compat.functions import Functions
@@ -24,30 +27,51 @@ def _has_converged(state: State, tol: Array, atol: Array) -> Array:
     return is_between_generations & (jnp.std(state.fitness) <= atol + tol * jnp.abs(jnp.mean(state.fitness)))
 
 
-def started(
-    functions: Functions, host: bool | None, key: Array, problem: dict[str, Any], tolerances: tuple, **search: Any
-) -> tuple[Optimizer, State]:
-    """The optimizer, and its state with the first population evaluated.
+class Search:
+    """One run, whose functions are compiled if they are JAX code, and are otherwise called from Python."""
 
-    With `host=None`, that population is evaluated by real calls. The rest is compiled only if they returned JAX
-    arrays, and the compiled functions then give the same values.
-    """
-    stop = SettledCall(_has_converged, tuple(map(float, tolerances)))
+    def __init__(self, functions: Functions, key: Array, problem: dict[str, Any], tolerances: tuple, **options: Any):
+        self.functions = functions
+        self.key = key
+        self.problem: dict[str, Any] = problem | {"constraints": bool(functions.constraints), "batched": True}
+        self.options: dict[str, Any] = options | {"stop": SettledCall(_has_converged, tuple(map(float, tolerances)))}
 
-    def optimizer(host: bool) -> Optimizer:
-        options: dict[str, Any] = {"constraints": bool(functions.constraints), "batched": True, "host": host}
-        options["noisy"] = host  # SciPy calls the function at every point, even one that it has seen
-        return Optimizer(problem=Problem(functions, **problem, **options), stop=stop, **search)
+    def _optimizer(self, host: bool) -> Optimizer:
+        # `noisy`, since SciPy calls the function at every point, even one that it has seen.
+        problem = Problem(self.functions, host=host, noisy=host, **self.problem)
+        return Optimizer(problem=problem, padding=math.inf, **self.options).current()
 
-    opt = optimizer(host is None or bool(host)).current()
-    state = opt.init(key)
-    if host is None and functions.are_jax:
-        # Whatever keeps it from compiling, the function has just worked as it is.
-        with contextlib.suppress(Exception):
-            compiled = optimizer(False).current()
-            if _agree(compiled.init(key), state):
-                return compiled, state
-    return opt, state
+    def start(self, host: bool | None) -> State:
+        """The state with the first population evaluated.
+
+        With `host=None`, that population is evaluated by real calls. The rest is compiled only if they returned JAX
+        arrays, and the compiled functions then give the same values.
+        """
+        self.opt = self._optimizer(host is None or bool(host))
+        state = self._attempt(lambda opt: opt.init(self.key))
+        if host is None and self.functions.are_jax:
+            # Whatever keeps it from compiling, the function has just worked as it is.
+            with contextlib.suppress(Exception):
+                compiled = self._optimizer(host=False)
+                if _agree(compiled.init(self.key), state):
+                    self.opt = compiled
+        return state
+
+    def step(self, state: State) -> State:
+        return self._attempt(lambda opt: opt.step(state, self.key))
+
+    def finish(self, state: State) -> State:
+        return self._attempt(lambda opt: supervised(opt, self.key, state))
+
+    def _attempt(self, work: Callable[[Optimizer], State]) -> State:
+        """Compiled code may run a callback on a thread that lacks our 64-bit mode. Real calls then take over."""
+        try:
+            return jax.block_until_ready(work(self.opt))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not self.opt.is_traceable or "callback" not in str(error).lower():
+                raise
+        self.opt = self._optimizer(host=True)
+        return work(self.opt)
 
 
 def _agree(compiled: State, called: State) -> bool:

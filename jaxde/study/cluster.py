@@ -83,6 +83,10 @@ def compute_on_cluster(
 
 def _as_done(client: Any, futures: list, meanwhile: Callable[[], object]) -> Iterator[Any]:
     """The futures as they end. It does not wait in silence for a scheduler or for workers that are gone."""
+
+    def worker_states(dask_scheduler: Any) -> dict[str, tuple[str, int]]:
+        return {name: (worker.status.name, worker.memory_limit) for name, worker in dask_scheduler.workers.items()}
+
     address, next_look = client.scheduler.address, time.monotonic() + _SECONDS_BETWEEN_LOOKS
     while futures:
         for future in [future for future in futures if future.done()]:
@@ -95,12 +99,19 @@ def _as_done(client: Any, futures: list, meanwhile: Callable[[], object]) -> Ite
         if futures and time.monotonic() > next_look:
             next_look = time.monotonic() + _SECONDS_BETWEEN_LOOKS
             try:
-                workers = client.nthreads()
+                workers = client.run_on_scheduler(worker_states)
             except OSError:
                 raise _scheduler_lost(address) from None
             if not workers:
                 warnings.warn(
                     f"the cluster at {address} has no worker, and the study waits for one. {_HOW_TO_RESUME}",
+                    stacklevel=1,
+                )
+            for worker, limit in ((worker, limit) for worker, (status, limit) in workers.items() if status == "paused"):
+                warnings.warn(
+                    f"Dask has paused the worker at {worker}, since it uses most of its memory limit of "
+                    f"{(limit or 0) / 2**30:.2g} GiB, and the study may wait for it for ever. Start it with a higher "
+                    f"--memory-limit. {_HOW_TO_RESUME}",
                     stacklevel=1,
                 )
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import sys
 from collections.abc import Callable, Iterator
 from os import PathLike
 from pathlib import Path
@@ -28,6 +29,8 @@ def export(results: Results, out: str | PathLike, format: str) -> list[Path]:
     writer = checks.look_up("format", format, FORMATS)
     if not results.curves:
         raise ValueError("there is no finished cell to export; run the study first")
+    if results.counts:
+        raise ValueError("an export holds whole runs; export the results as they were before `at`")
     files = {Path(out, name): text for name, text in writer(results, _file_names(results.algorithms))}
     for path, text in files.items():
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -70,6 +73,8 @@ def _for_iohanalyzer(results: Results, names: dict[str, str]) -> Files:
     """IOHprofiler's format: for each algorithm and function, a description and a file of runs per dimension."""
     scenarios: dict[tuple[str, int], list[dict]] = {}
     titles = {int(number): slug(title) for number, title in results.manifest["functions"].items()}
+    numbered = re.fullmatch(r"bbob-(\d+)", results.manifest["settings"]["suite"])
+    instance = int(numbered[1]) if numbered else 1
     worst: dict[tuple, float] = {}
     for place, (_, curves) in results.curves.items():
         # At least 1e3, so that it reaches none of the usual targets.
@@ -80,12 +85,14 @@ def _for_iohanalyzer(results: Results, names: dict[str, str]) -> Files:
             is_known = np.isfinite(curve)
             points = dict(zip(np.minimum(counts, spent)[is_known].tolist(), curve[is_known].tolist(), strict=True))
             # Readers know a new run by its line for evaluation 1, which a study does not record.
-            points = {1: worst[place[1:]]} | points
+            # It is infinite, as the error of an infeasible point is, unless the first record is finite.
+            points = {1: worst[place[1:]] if is_known[0] else np.inf} | points
             lines += ["evaluations raw_y", *(f"{count} {float(value)!r}" for count, value in points.items())]
             best = min(points, key=points.__getitem__)
             x = results.solutions[place][run] if place in results.solutions else np.empty(0)
-            record = {"evals": best, "y": points[best], "x": x.tolist() if np.isfinite(x).all() else []}
-            runs.append({"instance": 1, "evals": spent, "best": record})
+            y = min(points[best], sys.float_info.max)  # JSON has no infinity
+            record = {"evals": best, "y": y, "x": x.tolist() if np.isfinite(x).all() else []}
+            runs.append({"instance": instance, "evals": spent, "feasible": int(is_known.any()), "best": record})
         path = f"data_f{number}_{titles[number]}/IOHprofiler_f{number}_DIM{dim}.dat"
         scenarios.setdefault((label, number), []).append({"dimension": dim, "path": path, "runs": runs})
         yield f"{names[label]}/{path}", "\n".join(lines) + "\n"
@@ -97,6 +104,7 @@ def _for_iohanalyzer(results: Results, names: dict[str, str]) -> Files:
             "function_name": titles[number],
             "maximization": False,
             "algorithm": {"name": label, "info": "jaxde"},
+            "run_attributes": ["feasible"],
             "attributes": ["evaluations", "raw_y"],
             "scenarios": own,
         }

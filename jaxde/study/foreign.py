@@ -10,14 +10,16 @@ import itertools
 import operator
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxde import benchmarks
+from jaxde.study.comparability import Rows, check_comparable
 from jaxde.study.plan import Place
+from jaxde.study.problems import built_in_suite
 from jaxde.study.store import COLUMNS
 from jaxde.study.text import from_spreadsheet, read_text
 
@@ -31,6 +33,12 @@ _SUMMARY = re.compile(
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _INVISIBLE = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x08\x0e-\x1f\x7f\ufeff\u200b]")
 _PLAIN = re.compile(r"[0-9eE+.,\n-]*")
+# Other programs' names for the columns that tell cells and runs apart, in lower case and without punctuation.
+_ALIASES = {
+    "dim": "d dims dimension dimensions dimensionality ndim ndims nvar nvars variables problemsize",
+    "suite": "benchmark benchmarksuite testsuite",
+    "evaluations": "evals nevals nfev nfe nfes fes fevals functionevaluations budget maxfes maxevals",
+}
 _NAMING = ("algorithm", "suite", "function", "dim")
 Row = tuple[int, dict[str, str]]
 
@@ -42,6 +50,7 @@ class _Group(NamedTuple):
     lines: list[int]
     runs: list[str]
     errors: list[str]
+    others: dict[str, list[str]]  # the evaluations, and the columns that jaxde does not know
 
 
 def _clean(cell: str) -> str:
@@ -69,7 +78,7 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
                 if twice and not missing:
                     raise ValueError(f"{path}, line {number}: two columns are called {twice[0]!r}; keep one")
                 if not missing:
-                    return number, separator, names
+                    return number, separator, _with_our_names(names)
                 nearest = max(nearest, (len(set(names) & set(COLUMNS)), number, missing), key=lambda entry: entry[0])
     raise ValueError(
         f"{path}, line {nearest[1]}: no column is called {' or '.join(nearest[2])}; "
@@ -77,17 +86,31 @@ def _header(lines: list[str], path: Path) -> tuple[int, str, list[str]]:
     )
 
 
+def _with_our_names(names: list[str]) -> list[str]:
+    """Each column that we lack takes the first of its aliases. Every column gets a name of its own."""
+    names = names.copy()
+    for ours, aliases in _ALIASES.items():
+        found = [j for j, name in enumerate(names) if re.sub(r"[\W_]", "", name) in aliases.split()]
+        if found and ours not in names:
+            names[found[0]] = ours
+    return [
+        name if name and name not in names[:j] else f"{name} (column {j + 1})".strip() for j, name in enumerate(names)
+    ]
+
+
 def _groups(path: Path, encoding: str | None) -> tuple[list[_Group], str]:
     text = read_text(path, encoding)
     start, separator, names = _header(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN], path)
     naming = operator.itemgetter(*(names.index(name) for name in _NAMING if name in names))
     error, run = names.index("error"), names.index("run" if "run" in names else "error")
+    others = {name: j for j, name in enumerate(names) if name == "evaluations" or name not in COLUMNS}
     groups: dict[tuple, _Group] = {}
     for number, cells in _records(itertools.islice(io.StringIO(text), start, None), separator, path, start):
         group = groups.get(naming(cells)) if len(cells) == len(names) else None
         if group is None:
             cleaned = [_clean(cell) for cell in cells]
-            if not any(cleaned) or [cell.lower() for cell in cleaned] == names:
+            is_header = set(_NEEDED) <= {cell.lower().strip("#%' ") for cell in cleaned}
+            if not any(cleaned) or is_header or _is_comment(cleaned, error):
                 continue
             if any(cleaned[len(names) :]):
                 raise ValueError(
@@ -96,13 +119,21 @@ def _groups(path: Path, encoding: str | None) -> tuple[list[_Group], str]:
                 )
             cells = cells + [""] * len(names)
             row = dict(zip(names, cleaned + [""] * len(names), strict=False))
-            group = groups.setdefault(naming(cells), _Group((number, row), [], [], []))
+            group = groups.setdefault(naming(cells), _Group((number, row), [], [], [], {name: [] for name in others}))
         group.lines.append(number)
         group.runs.append(cells[run])
         group.errors.append(cells[error])
+        for name, column in others.items():
+            group.others[name].append(cells[column])
     if not groups:
         raise ValueError(f"{path} has a header on line {start} and no results below it")
     return list(groups.values()), separator
+
+
+def _is_comment(cells: list[str], error_column: int) -> bool:
+    """A label may begin with # too, but then its row has an error."""
+    has_error = len(cells) > max(2, error_column) and re.match(r"[-+−#%]? ?([.,]?\d|inf)", cells[error_column].lower())
+    return cells[0].startswith(("#", "%", "//")) and not has_error
 
 
 def _decimal_mark(groups: list[_Group], separator: str, path: Path) -> str:
@@ -159,15 +190,23 @@ def _whole(name: str, cell: str) -> int:
 
 
 def read_results(
-    path: Path, suite: str, dims: list[int], encoding: str | None, decimal: str | None
+    path: Path,
+    suite: str,
+    dims: list[int],
+    encoding: str | None,
+    decimal: str | None,
+    budgets: Mapping[int, int | None] | None = None,
 ) -> dict[Place, np.ndarray]:
-    """Each cell's errors. Only algorithm, function and error are needed, and dim if the study has several."""
+    """Each cell's errors. Only algorithm, function and error are needed, and dim if the study has several.
+
+    The rows of a cell must be runs of one experiment, with the study's `budgets`: see `comparability`.
+    """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal={decimal!r} must be '.' or ','")
     groups, separator = _groups(path, encoding)
     decimal = decimal or _decimal_mark(groups, separator, path)
-    protocol = benchmarks.suite(suite) if suite.partition("bbob-")[0] in ("", *benchmarks.suite_names()) else None
-    cells: dict[Place, list[tuple[np.ndarray, ...]]] = collections.defaultdict(list)
+    protocol = built_in_suite(suite)
+    cells: dict[Place, list[Rows]] = collections.defaultdict(list)
     spellings: dict[str, str] = {}
     for group in groups:
         number, row = group.first
@@ -180,10 +219,11 @@ def read_results(
         if protocol and protocol.zero_below:
             errors[errors <= protocol.zero_below] = 0
         label = spellings.setdefault(row["algorithm"].casefold(), place.algorithm)
-        cells[place._replace(algorithm=label)].append((lines, _runs(group, path) if "run" in row else -lines, errors))
-    return {
-        place: _in_order(*map(np.concatenate, zip(*parts, strict=True)), path=path) for place, parts in cells.items()
-    }
+        rows = Rows(lines, _runs(group, path) if "run" in row else None, errors, group.others)
+        cells[place._replace(algorithm=label)].append(rows)
+    joined = {place: Rows.joined(parts) for place, parts in cells.items()}
+    check_comparable(path, joined, protocol, budgets or {})
+    return {place: rows.errors[np.argsort(rows.lines)] for place, rows in joined.items()}
 
 
 @contextlib.contextmanager
@@ -197,19 +237,30 @@ def _at_line(path: Path, number: int) -> Iterator[None]:
 def _place(row: dict[str, str], suite: str, dims: list[int], protocol: benchmarks.Suite | None) -> Place:
     if re.sub(r"[\W_]", "", (row.get("suite") or suite).lower()) != re.sub(r"[\W_]", "", suite.lower()):
         raise ValueError(f"the suite is {row['suite']!r}, and the study's is {suite}")
-    if not row["algorithm"]:
-        raise ValueError("the algorithm is empty; every row must name it")
     if _SUMMARY.fullmatch(row["algorithm"].strip(":. ")):
         raise ValueError(
             f"{row['algorithm']!r} looks like a summary of other rows; delete the row, "
             "or rename the algorithm if it is one"
         )
+    for name in ("algorithm", "function"):
+        if not row[name]:
+            raise ValueError(f"the {name} is empty; every row must name it, and a comment must begin with #")
     if "dim" not in row and len(dims) > 1:
         raise ValueError("the study has several dimensions; add a column dim")
     function = _whole("function", row["function"]) if row["function"][:1].isdigit() or not protocol else row["function"]
+    number = protocol.number(function) if protocol else int(function)
+    if (
+        protocol
+        and protocol.own_dims
+        and row.get("dim")
+        and _whole("dim", row["dim"]) not in (0, protocol.own_dims[number])
+    ):
+        raise ValueError(
+            f"the dim is {row['dim']}, and F{number} of {suite} has {protocol.own_dims[number]} dimensions"
+        )
     return Place(
         from_spreadsheet(row["algorithm"]),
-        protocol.number(function) if protocol else int(function),
+        number,
         0 if dims == [0] else _whole("dim", row.get("dim", str(dims[0]))),
     )
 
@@ -236,15 +287,3 @@ def _runs(group: _Group, path: Path) -> np.ndarray:
         with contextlib.suppress(ValueError, OverflowError):
             return np.array(list(map(int, group.runs)), np.int64)
     return _each(lambda text: _whole("run", re.sub(r"[.,](?=\d{3}$)", "", text)), group.runs, group.lines, path)
-
-
-def _in_order(lines: np.ndarray, runs: np.ndarray, errors: np.ndarray, *, path: Path) -> np.ndarray:
-    """A cell's errors in the order of their lines, provided that no run is given twice."""
-    by_run = np.lexsort((lines, runs))
-    repeats = np.flatnonzero(np.diff(runs[by_run]) == 0)
-    if len(repeats):
-        earlier, later = by_run[repeats[0] : repeats[0] + 2]
-        raise ValueError(
-            f"{path}, line {lines[later]}: run {runs[later]} of this cell is also on line {lines[earlier]}"
-        )
-    return errors[np.argsort(lines)]

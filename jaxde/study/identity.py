@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import platform
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import TypedDict
@@ -24,10 +25,11 @@ from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer import Optimizer
 from jaxde.optimizer.engine import Engine
 from jaxde.problem import Problem
-from jaxde.problem.program import Program
 from jaxde.problem.scores import Scores
+from jaxde.problem.tracing import Program
 
 _OWN = "own code"
+_ADDRESS = re.compile(r"0x[0-9a-f]+|id=\d+")
 
 
 class Identity(TypedDict):
@@ -89,8 +91,12 @@ def of_problem(problem: Problem) -> Identity:
 
 def _program_digest(function: Callable, owner: PyTree, *example: np.ndarray) -> str:
     [trace] = Program.of(function, owner, [example]).traces.values()
-    callbacks = ingredients([entry.value for entry in trace.operations.objects], "", bytecode_digest)
-    return digest(trace.operations.digest, callbacks, *map(array_digest, jax.tree.leaves(trace)))
+    if not trace.operations.digest:
+        return digest(ingredients(owner, "", bytecode_digest))
+    objects = [entry.value for entry in trace.operations.objects]
+    callbacks = ingredients([value for value in objects if callable(value)], "", bytecode_digest)
+    others = [_ADDRESS.sub("", repr(value)) for value in objects if not callable(value)]
+    return digest(trace.operations.digest, callbacks, others, *map(array_digest, jax.tree.leaves(trace)))
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Study folders of format 1: what they recorded, and which of their runs may be wrong."""
+"""Study folders of earlier formats: what they recorded, and which of their runs may be wrong."""
 
 from __future__ import annotations
 
@@ -15,10 +15,29 @@ from jaxde.problem import Problem
 # Whatever draws F around a mean that differs by row took the arctan of an array.
 _WITH_ARCTAN = {"SuccessHistory", "AveragedHistory", "Bimodal", "RDEx", "ARRDE"}
 _MISCOMPILED = "jaxde 0.1.0 compiled arctan wrongly under JAX before 0.12 on processors with AVX-512"
+_STOPPED_EARLY = (
+    "jaxde 0.2.0 stopped each CEC2006 run at an error of 1e-4, so a difference between smaller errors means nothing"
+)
+_OTHER_G17 = "jaxde 0.2.0 measured g17 from the best value of another formula"
 
 
-def upgraded(manifest: dict[str, Any], started: Collection[str]) -> dict[str, Any]:
-    """The manifest in format 2. `started` are the labels that have finished cells.
+def upgraded(manifest: dict[str, Any], finished: Collection[tuple[str, int, int]]) -> dict[str, Any]:
+    """The manifest in the present format, given the places of the finished cells."""
+    started = list(dict.fromkeys(label for label, *_ in finished))
+    if manifest["format_version"] == 1:
+        manifest = _to_format_2(manifest, started)
+    # Format 3 only allows more than format 2.
+    if manifest["settings"]["suite"] == "cec2006":
+        for label in started:
+            has_g17 = (label, 17, 0) in finished
+            reasons = [_STOPPED_EARLY] * (manifest["settings"]["target"] is not None) + [_OTHER_G17] * has_g17
+            if reasons:
+                manifest["algorithms"][label] |= dict.fromkeys(("doubt", "outdated"), ", and ".join(reasons))
+    return {"claim": "", "compare_at": {}} | manifest | {"format_version": 4}
+
+
+def _to_format_2(manifest: dict[str, Any], started: Collection[str]) -> dict[str, Any]:
+    """`started` are the labels that have finished cells.
 
     An entry keeps its old form, with no "programs", until a command brings the code that it stands for.
     """

@@ -18,7 +18,7 @@ from jaxde.study import identity, problems
 from jaxde.study.blame import blaming
 from jaxde.study.plan import Study
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Manifest: TypeAlias = dict[str, Any]
 
 
@@ -30,6 +30,7 @@ def manifest_of(study: Study) -> Manifest:
     manifest = {
         "format_version": FORMAT_VERSION,
         "title": study.title,
+        "claim": study.claim,
         "published": study.published,
         "settings": fixed | {f"budget at {dim}D": budget for dim, budget in study.budgets.items()},
         "key_derivation": "the first 8 bytes of SHA-256 of the JSON list [seed, suite, algorithm, function, dim, run]",
@@ -37,6 +38,7 @@ def manifest_of(study: Study) -> Manifest:
         "problems": own,
         "functions": {str(number): study.suite.functions[number] for number in study.functions},
         "compare": study.compare,
+        "compare_at": study.compare_at,
         "cells": [list(cell.place) for cell in study.cells()],
         "environments": [],
         "seconds": 0.0,
@@ -48,7 +50,8 @@ def _entry(study: Study, label: str) -> dict[str, Any]:
     spec, algorithm = study.specs[label], study.algorithms[label]
     with blaming(label, algorithm):
         entry = {"spec": spec if isinstance(spec, str) else None} | identity.of_algorithm(algorithm, study.budgets)
-    return entry | ({"traced": True} if study.trace else {})
+    flags = {"traced": study.trace, "shared_start": study.shared_start}
+    return entry | {name: True for name, is_set in flags.items() if is_set}
 
 
 def _own_problems(study: Study) -> dict[int, Problem]:
@@ -62,6 +65,8 @@ def check(path: Path, saved: Manifest, wanted: Manifest, study: Study, kept: Col
     """Refuse a study whose runs would differ from those of the labels in `kept`, which stay in the folder."""
     shared = {name: saved["settings"].get(name, value) for name, value in wanted["settings"].items()}
     shared["runs"] = study.runs  # cells may grow
+    if not kept:
+        shared["target"] = study.target
     if change := first_difference(shared, wanted["settings"]):
         raise ValueError(f"{path} holds a study with other settings ({change}); choose another folder")
     changes = {label: _algorithm_change(saved, wanted, study, label) for label in study.specs if label in kept}
@@ -81,6 +86,11 @@ def redo_flags(labels: Iterable[str]) -> str:
 
 def _algorithm_change(saved: Manifest, wanted: Manifest, study: Study, label: str) -> str | None:
     was, now = saved["algorithms"][label], wanted["algorithms"][label]
+    if "outdated" in was:
+        return was["outdated"]
+    if study.shared_start != ("shared_start" in was):
+        flag = "--no-shared-start" if study.shared_start else "--shared-start"
+        return f"the stored runs were made with {flag}"
     if study.trace and "traced" not in was:
         return "the stored runs have no traces"
     if "programs" in was:
@@ -125,8 +135,8 @@ def _warn_of_unrecorded(name: str) -> None:
 
 def merged(saved: Manifest, wanted: Manifest, kept: Collection[str]) -> Manifest:
     """The manifest of a folder that a `check`ed study has joined."""
-    manifest = saved | {name: wanted[name] or saved[name] for name in ("title", "published")}
-    for name in ("settings", "functions", "algorithms", "problems"):
+    manifest = saved | {name: wanted[name] or saved[name] for name in ("title", "claim", "published")}
+    for name in ("settings", "functions", "compare_at", "algorithms", "problems"):
         manifest[name] = saved[name] | wanted[name]
     manifest["settings"]["runs"] = max(saved["settings"]["runs"], wanted["settings"]["runs"])
     for name in ("cells", "compare"):

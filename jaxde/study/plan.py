@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import inspect
@@ -16,6 +17,7 @@ import jax
 import numpy as np
 
 from jaxde._base import checks
+from jaxde._base.module import evolve
 from jaxde.contract import Algorithm
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
 from jaxde.study import problems, specs, sweeps
@@ -53,17 +55,19 @@ class Cell:
     family: tuple[int, ...] = ()
     stored: int = 0  # the first runs, which need no computing
     trace: bool = False
+    shared_start: bool = False
 
     def keys(self) -> np.ndarray:
         """The words of each new run's key. They depend on nothing but the seed, the cell and the run's number."""
-        names = (json.dumps([self.seed, self.suite, *self.place, run]) for run in range(self.stored + 1, self.runs + 1))
-        return np.array([np.frombuffer(hashlib.sha256(name.encode()).digest()[:8], "<u4") for name in names], np.uint32)
+        place = self.place._replace(algorithm="") if self.shared_start else self.place
+        keys = np.array([_key(self.seed, self.suite, *place, run) for run in range(self.stored + 1, self.runs + 1)])
+        return keys ^ _key(self.place.algorithm) if self.shared_start else keys
 
     def optimizer(self) -> Optimizer:
         problem = problems.problem_of(self.source, self.place.function, self.place.dim, self.family)
         # A suite's functions share programs. The number of runs plays no part, so that a cell can grow.
         sharing = 25 if problems.is_own(self.source) else 200
-        return Optimizer(
+        opt = Optimizer(
             self.algorithm,
             problem,
             self.budget,
@@ -72,6 +76,13 @@ class Cell:
             trace=self.trace,
             expected_runs=sharing,
         )
+        # Taking the label out of the key again leaves the same key for every algorithm's first population.
+        sampling_mask = _key(self.place.algorithm) if self.shared_start else None
+        return evolve(opt, engine=evolve(opt.engine, sampling_mask=sampling_mask))
+
+
+def _key(*names: object) -> np.ndarray:
+    return np.frombuffer(hashlib.sha256(json.dumps(names).encode()).digest()[:8], "<u4").astype(np.uint32)
 
 
 class Study:
@@ -90,7 +101,12 @@ class Study:
         compare: pairs (algorithm, baseline) of labels to test. By default each "U-" form meets its twin, or
             else every algorithm meets the first.
         trace: record F, CR, the success rate and more along each run: see `State`.
-        title: for the report.
+        record_at: evaluation counts at which to record each run's error, beside the protocol's and the curves'.
+        compare_at: a count at which the report compares the algorithms too, beside their final errors. A mapping such
+            as {6600: "6,10-13"} gives counts to some functions, and leaves the others their final errors.
+        shared_start: in each run, all algorithms start from the same first population. A smaller one is the first
+            members of a larger one, provided that both are sampled uniformly.
+        title, claim: for the report. The claim is a sentence that says what the study tests.
         published: the name of a paper's study, whose figures the report sets beside the results.
 
     Examples:
@@ -115,6 +131,10 @@ class Study:
         trace: bool = False,
         title: str = "",
         published: str | None = None,
+        record_at: int | Sequence[int] = (),
+        compare_at: int | Mapping[int | str, Any] | None = None,
+        shared_start: bool = False,
+        claim: str = "",
     ):
         dims: list[Any] = list(dim) if isinstance(dim, list | tuple) and dim else [dim]
         with jax.enable_x64(True):
@@ -134,8 +154,13 @@ class Study:
             for size in map(self.suite.checked_dim, dims)
         }
         self.seed = checks.whole_number("seed", seed, 0)
-        checks.flags(stop_early=stop_early, trace=trace)
+        checks.flags(stop_early=stop_early, trace=trace, shared_start=shared_start)
         self.trace = trace
+        self.shared_start = shared_start
+        self.compare_at = self._counts_by_function(compare_at)
+        counts = [self._count("record_at", count) for count in np.atleast_1d(np.asarray(record_at, object))]
+        self.record_at = sorted({*counts, *self.compare_at.values()})
+        self.claim = str(claim)
         self.target = self.suite.target if stop_early else None
         self.title, self.published = str(title), published
         if published is not None:
@@ -145,6 +170,22 @@ class Study:
             for entry in (compare if isinstance(compare, list | tuple) else [compare])
             for pair in self._pairs(entry)
         ]
+
+    def _count(self, name: str, given: Any) -> int:
+        count = checks.whole_number(name, int(given) if isinstance(given, str) and given.isdigit() else given)
+        if count > min(self.budgets.values()):
+            raise ValueError(f"{name} holds {count:,}, which is more than the budget of {min(self.budgets.values()):,}")
+        return count
+
+    def _counts_by_function(self, given: int | Mapping[int | str, Any] | None) -> dict[int, int]:
+        table = given if isinstance(given, Mapping) else {} if given is None else {given: None}
+        counts: dict[int, int] = {}
+        for count, functions in table.items():
+            for number in specs.parse_functions(self.suite, functions):
+                if number in counts:
+                    raise ValueError(f"compare_at gives F{number} two counts; give it one")
+                counts[number] = self._count("compare_at", count)
+        return {number: counts[number] for number in self.functions if number in counts}
 
     def _pairs(self, pair: object) -> list[list[str]]:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
@@ -177,7 +218,12 @@ class Study:
     @classmethod
     def from_paper(cls, name: str, **overrides: Any) -> Study:
         """One of the papers' studies: see `paper_names`."""
-        return cls.from_file(paper_file(name), **overrides)
+        file = paper_file(name)
+        if "budget" in overrides:  # a shorter run does not reach all of the paper's counts
+            budget = checks.whole_number("budget", overrides["budget"])
+            counts = tomllib.loads(read_text(file)).get("compare_at", {})
+            overrides = {"compare_at": {count: counts[count] for count in counts if int(count) <= budget}} | overrides
+        return cls.from_file(file, **overrides)
 
     def cells(self) -> list[Cell]:
         """Every cell, in the order of the tables' columns."""
@@ -202,12 +248,14 @@ class Study:
             self.target,
             checkpoints,
             trace=self.trace,
+            shared_start=self.shared_start,
         )
 
     def _checkpoints(self, dim: int, budget: int) -> tuple[int, ...]:
-        """The protocol's counts, and evenly spaced ones for the curves."""
+        """The protocol's counts, the study's own, and evenly spaced ones for the curves."""
         counts = [
             *self.suite.checkpoints(dim, budget),
+            *self.record_at,
             *(budget * k // _CURVE_POINTS for k in range(1, _CURVE_POINTS + 1)),
         ]
         return tuple(sorted({count for count in [budget // 500, *counts] if 1 <= count <= budget}))
@@ -216,6 +264,18 @@ class Study:
 def label_among(labels: list[str], given: str, kind: str = "label") -> str:
     """One of the labels, given as it is or in another letter case."""
     return given if given in labels else checks.look_up(kind, given, {label: label for label in labels})
+
+
+def labels_among(labels: list[str], given: str) -> list[str]:
+    """The labels that a text stands for: one label, or those of a sweep, given by its own text or its own label."""
+    spellings = {label.lower() for label in labels}
+    if given.strip().lower() not in spellings:
+        with contextlib.suppress(ValueError):  # it is no specification
+            if (texts := sweeps.texts_of(given)) and {text.lower() for text in texts} <= spellings:
+                return [label_among(labels, text) for text in texts]
+        if len(swept := [label for label in labels if label.lower().startswith(f"{given.strip().lower()}:")]) > 1:
+            return swept
+    return [label_among(labels, given)]
 
 
 def _parsed(label: str, spec: str | Algorithm) -> Algorithm:

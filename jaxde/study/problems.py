@@ -35,6 +35,11 @@ def is_own(source: Source) -> bool:
     return isinstance(source, Problem) or (isinstance(source, str) and specs.is_reference(source))
 
 
+def built_in_suite(name: str) -> Suite | None:
+    """The suite that a folder names, or None if it holds a problem of the user's."""
+    return benchmarks.suite(name) if name.partition("bbob-")[0] in ("", *benchmarks.suite_names()) else None
+
+
 def suite_of(source: Source, dim: int | None) -> Suite:
     """A user's problem is a suite of one function, with 25 runs of 10,000·D evaluations."""
     if not is_own(source):

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 from numpy.typing import NDArray
 
+from jaxde import benchmarks
 from jaxde.study.plan import Place, paper_file
 from jaxde.study.results import Results, pairs_to_test
+from jaxde.study.specs import parse_functions
 from jaxde.study.statistics import mean_and_deviation
 
 _SOLVED = 1e-8
@@ -78,7 +80,8 @@ def published_cells(results: Results) -> dict[Place, Figure]:
     budgets, figures = results.manifest["settings"], {}
     for row in _rows(results, ".csv"):
         place = Place(row["algorithm"], int(row["function"]), int(row["dim"]))
-        if place in results.errors and budgets.get(f"budget at {place.dim}D") == int(row["budget"]):
+        budget = results.counts.get(place.function, budgets.get(f"budget at {place.dim}D"))
+        if place in results.errors and budget == int(row["budget"]):
             figures[place] = Figure(row["mean"], row["std"], int(row["runs"]), row["mark"], row["misprint"])
     return figures
 
@@ -88,7 +91,28 @@ def published_marks(results: Results, dim: int, algorithm: str) -> list[str]:
     if not any(row["mark"] for row in _rows(results, ".csv") if row["algorithm"] == algorithm):
         return []
     figures = [figure for place, figure in published_cells(results).items() if place[::2] == (algorithm, dim)]
+    # Where a table leaves marks out and prints only their totals, those say nothing of a part of it.
+    for row in _rows(results, "-totals.csv"):
+        if row["algorithm"] == algorithm:
+            marks = list("+" * int(row["better"]) + "-" * int(row["worse"]) + "=" * int(row["equal"]))
+            return marks if len(marks) == len(figures) else []
     return [{"better": "+", "worse": "-"}.get(figure.mark, "=") for figure in figures]
+
+
+def part_of_paper(results: Results) -> str:
+    """A sentence that says how much of the paper's experiment these results are, unless they are all of it."""
+    if not (name := results.manifest["published"]):
+        return ""
+    paper = tomllib.loads(paper_file(name).read_text("utf-8"))
+    functions = parse_functions(benchmarks.suite(paper["suite"]), paper["functions"])
+    budget = results.manifest["settings"].get(f"budget at {paper['dim']}D", 0)
+    sizes = {
+        "functions": (len(set(functions) & {place.function for place in results.planned}), len(functions)),
+        "runs": (results.manifest["settings"]["runs"], paper["runs"]),
+        "evaluations": (budget, paper["budget"]),
+    }
+    parts = [f"{ours:,} of its {theirs:,} {name}" for name, (ours, theirs) in sizes.items() if ours < theirs]
+    return f"This is a part of the paper's experiment: {' and '.join(parts)}." if parts else ""
 
 
 def published_pairs(results: Results) -> dict[tuple[str, str], str]:

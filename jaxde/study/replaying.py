@@ -53,7 +53,8 @@ def replay(
     study = study or _study_of(opened.manifest, place)
     study.label(label, "label among the study's algorithms")
     check(opened.path, opened.manifest, manifest_of(study), study, [label])
-    cell = dataclasses.replace(study.cell(place, int(runs.checkpoints[-1])), trace=trace)
+    checkpoints = tuple(runs.checkpoints.tolist())
+    cell = dataclasses.replace(study.cell(place, checkpoints[-1]), checkpoints=checkpoints, trace=trace)
     with jax.enable_x64(True):
         result = jax.tree.map(lambda field: field[0], run_many(cell.optimizer(), runs.keys[run - 1 : run]))
     if not np.allclose(result.history, runs.curves[run - 1], rtol=1e-6, atol=0, equal_nan=True):
@@ -77,4 +78,5 @@ def _study_of(manifest: Manifest, place: Place) -> Study:
         budget=fixed[f"budget at {place.dim}D"],
         seed=fixed["seed"],
         stop_early=fixed["target"] is not None,
+        shared_start="shared_start" in manifest["algorithms"][place.algorithm],
     )

@@ -11,8 +11,9 @@ from pathlib import Path
 from jaxde._base.files import atomically, write_text
 from jaxde.study import formats
 from jaxde.study.manifest import doubts
+from jaxde.study.published import part_of_paper
 from jaxde.study.results import Results
-from jaxde.study.tables import summary_rows, tables
+from jaxde.study.tables import Table, summary_rows, tables, which_error
 from jaxde.study.text import csv_text
 
 
@@ -27,23 +28,39 @@ def heading(results: Results) -> tuple[str, str]:
     counts = [len(curves) for _, curves in results.curves.values()] or [settings["runs"]]
     runs = " to ".join(map(str, sorted({min(counts), max(counts)})))
     facts = f"{settings['suite']}; {runs} runs; {budgets}; seed {settings['seed']}."
+    if settings["target"] is not None:
+        facts += f" A run stops once its error is at most {settings['target']:g}."
+    if any("shared_start" in entry for entry in results.manifest["algorithms"].values()):
+        labels = [label for label, entry in results.manifest["algorithms"].items() if "shared_start" in entry]
+        facts += f" In each run, {', '.join(labels)} start from the same points."
+    if results.counts:
+        facts += f" This report uses {which_error(results)}."
     if len(results.errors) < len(results.planned):
         facts += f" Unfinished: {len(results.errors)} of {len(results.planned)} cells are done."
     if any(label[:2].upper() == "U-" for label in results.algorithms):
         facts += " U- stands for unrestrained: a mutation may draw the same member more than once."
-    facts = " ".join([facts, *doubts(results.manifest)])
+    facts = " ".join(filter(None, [facts, part_of_paper(results), *doubts(results.manifest), *results.caveats]))
     return results.manifest["title"] or f"A study on {settings['suite']}", facts
 
 
 def report_text(results: Results, width: int = 120) -> str:
     """The report's tables as plain text, at most `width` characters wide where columns can be split."""
     return "\n".join(
-        ["\n".join(heading(results)) + "\n", *(formats.as_text(table, width) for table in tables(results))]
+        [
+            "\n".join(filter(None, [*heading(results), results.manifest["claim"]])) + "\n",
+            *(formats.as_text(table, width) for table in tables(results)),
+        ]
     )
 
 
 def write_summary(results: Results, path: Path) -> None:
     write_text(path, csv_text(summary_rows(results)))
+
+
+def write_table(table: Table, folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for suffix, render in formats.FILE_FORMATS.items():
+        write_text(folder / f"{table.name}.{suffix}", render(table))
 
 
 def write_report(results: Results, out: str | PathLike, *, mean: bool = False) -> Path:
@@ -57,12 +74,10 @@ def write_report(results: Results, out: str | PathLike, *, mean: bool = False) -
     from jaxde.study import figures
 
     folder, made, images = Path(out), tables(results), []
-    for part in ("tables", "figures"):
-        (folder / part).mkdir(parents=True, exist_ok=True)
+    (folder / "figures").mkdir(parents=True, exist_ok=True)
     write_summary(results, folder / "summary.csv")
     for table in made:
-        for suffix, render in formats.FILE_FORMATS.items():
-            write_text(folder / "tables" / f"{table.name}.{suffix}", render(table))
+        write_table(table, folder / "tables")
     with matplotlib.rc_context(figures.STYLE):
         for plot in figures.plots(results, mean):
             svg = io.BytesIO()
@@ -76,8 +91,6 @@ def write_report(results: Results, out: str | PathLike, *, mean: bool = False) -
         (resources.files("jaxde.study") / "report.html.jinja").read_text("utf-8"), autoescape=True
     )
     title, facts = heading(results)
-    page = template.render(
-        title=title, facts=facts, tables=made, caption=formats.caption, images=images, manifest=results.manifest
-    )
+    page = template.render(title=title, facts=facts, tables=made, images=images, manifest=results.manifest)
     write_text(folder / "index.html", page)
     return folder / "index.html"

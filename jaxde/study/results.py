@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import shlex
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -10,8 +12,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxde._base import checks
+from jaxde.benchmarks.protocol import as_ranges
+from jaxde.study.comparability import UnlikeRuns
 from jaxde.study.foreign import read_results
-from jaxde.study.plan import Place, check_labels, label_among
+from jaxde.study.plan import Place, check_labels, label_among, labels_among
+from jaxde.study.problems import built_in_suite
+from jaxde.study.specs import parse_functions
 from jaxde.study.store import Folder
 
 _AS_STORED = ("errors", "violations", "solutions", "evaluations", "traces")
@@ -31,6 +38,8 @@ class Results:
         evaluations: by the same keys, what each run spent.
         traces: by the same keys and then by name, arrays indexed like the curves. Only a study with `trace` has them.
         former_labels: for each label that was `renamed`, the one that the folder has.
+        counts: for each function whose errors were taken `at` an evaluation count, that count.
+        caveats: sentences that a report prints, about results that were read `with_csv`.
     """
 
     errors: dict[Place, np.ndarray]
@@ -42,6 +51,8 @@ class Results:
     evaluations: dict[Place, np.ndarray] = dataclasses.field(default_factory=dict)
     traces: dict[Place, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     former_labels: dict[str, str] = dataclasses.field(default_factory=dict)
+    counts: dict[int, int] = dataclasses.field(default_factory=dict)
+    caveats: tuple[str, ...] = ()
 
     @classmethod
     def load(cls, folder: str | PathLike) -> Results:
@@ -67,17 +78,75 @@ class Results:
         only where the file is ambiguous.
         """
         file, taken = Path(path), self.algorithms
-        theirs = read_results(file, self.manifest["settings"]["suite"], self.dims, encoding, decimal)
+        if self.counts:
+            raise ValueError(f"{file} holds final errors, which cannot be compared with errors at a count")
+        settings = self.manifest["settings"]
+        budgets = {dim: settings.get(f"budget at {dim}D") for dim in self.dims}
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            theirs = read_results(file, settings["suite"], self.dims, encoding, decimal, budgets)
+        for warning in caught:
+            warnings.warn(warning.message, stacklevel=2)
+        caveats = (*self.caveats, *(f"{entry.message}." for entry in caught if entry.category is UnlikeRuns))
         added = {}
         for place, errors in theirs.items():
             while place.algorithm in taken:
                 place = place._replace(algorithm=f"{place.algorithm} ({file.stem})")
             added[place] = errors
-        return dataclasses.replace(self, errors=self.errors | added, planned=[*self.planned, *added])
+        return dataclasses.replace(self, errors=self.errors | added, planned=[*self.planned, *added], caveats=caveats)
+
+    def at(self, count: int, functions: str | int | Iterable[int | str] | None = None) -> Results:
+        """With each run's error after `count` evaluations in place of its final one, on these functions or on all.
+
+        The study must have recorded that count: see its `record_at`. A run that had no feasible point yet has an
+        infinite error. Violations and solutions, which belong to the end of a run, are left out for those functions.
+        """
+        count = checks.whole_number("count", count)
+        suite = built_in_suite(self.manifest["settings"]["suite"])
+        known = {place.function for place in self.planned}
+        chosen = known if functions is None or suite is None else known & set(parse_functions(suite, functions))
+        if not chosen:
+            raise ValueError(f"the study has none of the functions {functions}; it has {as_ranges(sorted(known))}")
+        errors, curves = dict(self.errors), dict(self.curves)
+        for place in [place for place in self.errors if place.function in chosen]:
+            curves[place] = self._curves_until(place, count)
+            errors[place] = np.nan_to_num(curves[place][1][:, -1], nan=np.inf, posinf=np.inf, neginf=-np.inf)
+            if suite is not None and suite.zero_below is not None:
+                errors[place][errors[place] <= suite.zero_below] = 0
+
+        def elsewhere(table: dict[Place, Any]) -> dict[Place, Any]:
+            return {place: value for place, value in table.items() if place.function not in chosen}
+
+        return dataclasses.replace(
+            self,
+            errors=errors,
+            curves=curves,
+            counts=self.counts | dict.fromkeys(chosen, count),
+            violations=elsewhere(self.violations),
+            solutions=elsewhere(self.solutions),
+            evaluations=self.evaluations
+            | {x: np.minimum(n, count) for x, n in self.evaluations.items() if x.function in chosen},
+            traces={
+                place: {name: values[:, : len(curves[place][0])] for name, values in traces.items()}
+                for place, traces in self.traces.items()
+            },
+        )
+
+    def _curves_until(self, place: Place, count: int) -> tuple[np.ndarray, np.ndarray]:
+        if place not in self.curves:
+            raise ValueError(f"{place.algorithm} was read from a file of final errors, so it has none at a count")
+        counts, curves = self.curves[place]
+        if count not in counts:
+            nearest = " and ".join(f"{near:,}" for near in sorted(counts[np.argsort(np.abs(counts - count))[:2]]))
+            remedy = f"run it with --record-at {count} --redo {shlex.quote(place.algorithm)}"
+            raise ValueError(
+                f"{place} has no record after {count:,} evaluations; the nearest are {nearest}"
+                + f". To record it, {remedy}" * bool(count < counts[-1])
+            )
+        return counts[counts <= count], curves[:, counts <= count]
 
     def only(self, labels: Iterable[str]) -> Results:
-        """These algorithms alone, in this order."""
-        return self._relabelled({label: label for label in map(self.label, labels)})
+        """These algorithms alone, in this order. A sweep's own text stands for all of its algorithms."""
+        return self._relabelled({label: label for text in labels for label in labels_among(self.algorithms, text)})
 
     def renamed(self, names: Mapping[str, str]) -> Results:
         """With other labels in tables, figures and exports. The folder does not change."""
@@ -114,7 +183,9 @@ class Results:
             "compare": [[names[label] for label in pair] for pair in pairs if set(pair) <= names.keys()],
         }
         former = {new: self.former_labels.get(old, old) for old, new in names.items()}
-        return Results(planned=list(moved.values()), manifest=manifest, former_labels=former, **by_place)
+        return dataclasses.replace(
+            self, planned=list(moved.values()), manifest=manifest, former_labels=former, **by_place
+        )
 
     @property
     def algorithms(self) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import time
+import warnings
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -20,7 +21,8 @@ from jaxde._base.interrupts import watching_for_interrupts
 from jaxde.study.blame import explained
 from jaxde.study.cluster import compute_on_cluster
 from jaxde.study.compute import Method, compute_cells, runs_that_fit
-from jaxde.study.plan import Cell, Place, Study, label_among
+from jaxde.study.manifest import redo_flags
+from jaxde.study.plan import Cell, Place, Study, labels_among
 from jaxde.study.report import write_summary
 from jaxde.study.results import Results
 from jaxde.study.runs import Runs
@@ -73,6 +75,7 @@ def run_study(
     with Folder.claimed(Path(out), study, redo) as folder, watching_for_interrupts() as raise_if_interrupted:
         folder.warn_of_doubts()
         finished, failures = folder.finished(), dict[Place, Exception]()
+        _warn_of_unrecorded_counts(study, finished)
         pending = _pending(study, folder, finished, redo)
         fitting |= runs_that_fit([cell for cell in pending if cell.place[::2] not in fitting], memory)
         work = sum((cell.runs - cell.stored) * cell.budget for cell in pending)
@@ -140,14 +143,25 @@ def _pending(study: Study, folder: Folder, finished: dict[Place, Runs], redo: li
     for place in folder.places:
         if place.algorithm in redo and place not in cells:
             cells[place] = study.cell(place, folder.manifest["settings"][f"budget at {place.dim}D"])
-    stored = {place: len(finished[place].errors) if place in finished else 0 for place in cells}
-    return [
-        dataclasses.replace(
-            cell, stored=stored[place], trace="traced" in folder.manifest["algorithms"][place.algorithm]
-        )
-        for place, cell in cells.items()
-        if stored[place] < cell.runs
-    ]
+    pending = []
+    for place, cell in cells.items():
+        if place in finished:  # its new runs are recorded at the counts of its old ones
+            runs = finished[place]
+            cell = dataclasses.replace(cell, stored=len(runs.errors), checkpoints=tuple(runs.checkpoints.tolist()))
+        if cell.stored < cell.runs:
+            pending.append(dataclasses.replace(cell, trace="traced" in folder.manifest["algorithms"][place.algorithm]))
+    return pending
+
+
+def _warn_of_unrecorded_counts(study: Study, finished: dict[Place, Runs]) -> None:
+    stored = [cell.place for cell in study.cells() if cell.place in finished]
+    for count in study.record_at:
+        if labels := dict.fromkeys(place.algorithm for place in stored if count not in finished[place].checkpoints):
+            warnings.warn(
+                f"some stored runs did not record their errors after {count:,} evaluations; "
+                f"to compute them again with that record, add {redo_flags(labels)}",
+                stacklevel=3,
+            )
 
 
 def _summarised(folder: Folder) -> Results:
@@ -170,5 +184,6 @@ def remove_algorithms(folder: str | PathLike, labels: str | Iterable[str]) -> Re
     """Delete all runs of these algorithms from a study folder, and return what is left."""
     with Folder.locked(Path(folder)) as opened:
         known = list(opened.manifest["algorithms"])
-        opened.remove([label_among(known, label) for label in ([labels] if isinstance(labels, str) else labels)])
+        texts = [labels] if isinstance(labels, str) else labels
+        opened.remove([label for text in texts for label in labels_among(known, text)])
         return _summarised(opened)

@@ -122,6 +122,10 @@ def indistinct_groups(ranks: np.ndarray, difference: float) -> list[tuple[int, i
     return [(j, last) for j, last in enumerate(lasts) if last > j and last not in lasts[:j]]
 
 
-def targets_reached(curves: np.ndarray) -> np.ndarray:
-    """For each column of errors, the share of COCO's 51 targets, from 1e2 to 1e-8, that its runs have reached."""
-    return (curves[..., None] <= 10.0 ** np.linspace(2, -8, 51)).mean(axis=(0, -1))
+TARGETS = 10.0 ** np.linspace(2, -8, 51)
+"""COCO's target errors."""
+
+
+def targets_reached(curves: np.ndarray, targets: np.ndarray = TARGETS) -> np.ndarray:
+    """For each column of errors, the share of the targets that its runs have reached."""
+    return (curves[..., None] <= targets).mean(axis=(0, -1))

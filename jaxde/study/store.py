@@ -50,9 +50,10 @@ class Folder:
                 raise _NoManifest(f"{error}; run the study's command again, which takes over its cells") from None
             warnings.warn(f"{error}, so its spare copy is used", stacklevel=2)
         folder = cls(path, manifest)
-        if manifest["format_version"] == 1:
-            manifest = legacy.upgraded(manifest, folder.started())
-        folder.manifest = manifest | {"format_version": FORMAT_VERSION}  # format 3 only allows more than format 2
+        if manifest["format_version"] < FORMAT_VERSION:
+            folder.manifest = legacy.upgraded(
+                manifest, [place for place in folder.places if folder._file(place).exists()]
+            )
         return folder
 
     def warn_of_doubts(self) -> None:
@@ -122,7 +123,7 @@ class Folder:
         for cell in study.cells():
             if cell.place not in known and cell.place.algorithm not in redo and (runs := self.read(cell.place)):
                 keys = dataclasses.replace(cell, runs=len(runs.keys)).keys()
-                if not (np.array_equal(runs.keys, keys) and np.array_equal(runs.checkpoints, cell.checkpoints)):
+                if not (np.array_equal(runs.keys, keys) and runs.checkpoints[-1] == cell.budget):
                     raise ValueError(
                         f"{self._file(cell.place)} has runs with another suite, seed or budget; "
                         "give the settings that it was made with, or choose another folder"

@@ -20,8 +20,7 @@ def swept(label: str, spec: object, dim: int) -> dict[str, object]:
     """The specifications that one stands for, by label. A label of the user's gets the swept values after it."""
     if not isinstance(spec, str):
         return {label: spec}
-    name, options = specs.name_and_options(spec)
-    lists = {key: specs.split(text[1:-1]) for key, text in options.items() if text[0] + text[-1] == "[]"}
+    lists = _lists(spec)
     if not lists:
         return {label: spec}
     if _takes_lists(spec, list(lists), dim):
@@ -31,14 +30,29 @@ def swept(label: str, spec: object, dim: int) -> dict[str, object]:
             stacklevel=2,
         )
         return {label: spec}
-    if not 0 < (count := math.prod(map(len, lists.values()))) <= MOST_ALGORITHMS:
-        raise ValueError(f"{spec} stands for {count:,} algorithms; a sweep must have 1 to {MOST_ALGORITHMS:,}")
-    choices = [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
-    texts = [f"{name}:{_written(options | choice)}" for choice in choices]
+    texts = texts_of(spec)
     if len(set(texts)) < len(texts):
         raise ValueError(f"a list in {spec} holds a value twice; give it once")
-    labels = texts if label == spec else [f"{label}:{_written(choice)}" for choice in choices]
+    labels = texts if label == spec else [f"{label}:{_written(choice)}" for choice in _choices(spec)]
     return dict(zip(labels, texts, strict=True))
+
+
+def texts_of(spec: str) -> list[str]:
+    """The specification with each choice of the values in its lists."""
+    name, options = specs.name_and_options(spec)
+    return [f"{name}:{_written(options | choice)}" for choice in _choices(spec)]
+
+
+def _lists(spec: str) -> dict[str, list[str]]:
+    options = specs.name_and_options(spec)[1]
+    return {key: specs.split(text[1:-1]) for key, text in options.items() if text[0] + text[-1] == "[]"}
+
+
+def _choices(spec: str) -> list[dict[str, str]]:
+    lists = _lists(spec)
+    if not 0 < (count := math.prod(map(len, lists.values()))) <= MOST_ALGORITHMS:
+        raise ValueError(f"{spec} stands for {count:,} algorithms; a sweep must have 1 to {MOST_ALGORITHMS:,}")
+    return [dict(zip(lists, values, strict=True)) for values in itertools.product(*lists.values())]
 
 
 def _written(options: dict[str, str]) -> str:

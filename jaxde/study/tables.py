@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxde import benchmarks
+from jaxde.benchmarks.protocol import as_ranges
 from jaxde.study import statistics
 from jaxde.study.plan import Place
 from jaxde.study.published import paper_pairs, published_cells, published_marks, published_pairs
@@ -29,6 +30,11 @@ class Table(NamedTuple):
     rows: list[list[str]]
     labels: int = 1
     bold: frozenset[tuple[int, int]] = frozenset()
+
+    @property
+    def caption(self) -> str:
+        """The note, for a format that can show bold type."""
+        return self.note + " The best mean of a row is bold." * bool(self.bold)
 
 
 def _spread(errors: np.ndarray) -> str:
@@ -62,6 +68,19 @@ def average_ranks(results: Results, dim: int) -> tuple[list[str], statistics.Fri
     labels = results.started(dim)
     means = mean_table(results, dim, labels)
     return labels, statistics.friedman(means) if len(labels) > 1 and len(means) else None
+
+
+def which_error(results: Results) -> str:
+    """The error that the results hold, in words."""
+    everywhere = {place.function for place in results.planned}
+    parts = []
+    for count in sorted(set(results.counts.values())):
+        functions = sorted(function for function in everywhere if results.counts.get(function) == count)
+        names = ", ".join(f"F{span}" for span in as_ranges(functions).split(","))
+        parts.append(f"the error after {count:,} evaluations" + f" on {names}" * (set(functions) != everywhere))
+    if everywhere - results.counts.keys():
+        parts.append("the final error" + " on the other functions" * bool(parts))
+    return ", and ".join(parts)
 
 
 def _marked_columns(pairs: list[tuple[str, str]]) -> tuple[dict[str, tuple[str, str]], str]:
@@ -99,7 +118,7 @@ def _errors(results: Results, dim: int, tests: dict) -> Table:
         }
     if pairs:
         rows.append([TALLY, *(tally([t.mark for t in tests[pairs[x]].values()]) if x in pairs else "" for x in labels)])
-    note = "Mean ± standard deviation of the final error." + marks_note
+    note = f"Mean ± standard deviation of {which_error(results)}.{marks_note}"
     return Table("errors", "Errors", note, ["function", *labels], rows, bold=frozenset(bold))
 
 
@@ -109,7 +128,7 @@ def _feasibility(results: Results, dim: int) -> Table:
     is_wanted = not dim or any(
         place.dim == dim and violations.any() for place, violations in results.violations.items()
     )
-    level = target if target is not None or dim else benchmarks.suite(results.manifest["settings"]["suite"]).target
+    level = target if dim else benchmarks.suite(results.manifest["settings"]["suite"]).success
 
     def shares(cells: list[np.ndarray]) -> str:
         if not cells:
@@ -135,8 +154,8 @@ def at_dim(made: Any, dim: int) -> Any:
 
 
 def _baselines(tests: dict) -> str:
-    first, *others = dict.fromkeys(baseline for _, baseline in tests)
-    return "the baseline named with it" if others else first
+    baselines = {baseline for _, baseline in tests}
+    return baselines.pop() if len(baselines) == 1 else "the baseline named with it"
 
 
 def _effects(results: Results, dim: int, tests: dict) -> Table:
@@ -144,7 +163,10 @@ def _effects(results: Results, dim: int, tests: dict) -> Table:
         [f"F{f}", *(f"{own[f].effect:.2f} {own[f].mark}" if f in own else MISSING for own in tests.values())]
         for f in results.functions(dim)
     ]
-    note = f"The chance that a run beats a run of {_baselines(tests)} (Vargha and Delaney's A), and the rank-sum mark."
+    note = (
+        f"The chance that a run beats a run of {_baselines(tests)} (Vargha and Delaney's A), "
+        "and the mark of the rank-sum test."
+    )
     return Table("effects", "Effect sizes", note, ["function", *map(" vs ".join, tests)], rows)
 
 
@@ -174,16 +196,53 @@ def _pairs(results: Results, dim: int, tests: dict) -> Table:
     note = (
         f"+/-/= counts the functions on which the algorithm is better than, worse than or not different from "
         f"{_baselines(tests)} (rank-sum test, 5%). R+, R- and p are from Wilcoxon's signed-rank test on the functions' "
-        "means, in which R+ favours the algorithm. Holm p allows for testing all these pairs."
+        "means, in which R+ favours the algorithm. Holm p is that test's p with Holm's correction for testing all "
+        f"these pairs. All use {which_error(results)}."
     )
     return Table("pairs", "Comparison", note, header, rows, labels=2)
+
+
+def _verdicts(results: Results, dim: int, tests: dict) -> Table:
+    """The paper's marks beside ours, in words."""
+
+    def in_words(marks: list[str]) -> str:
+        words = {"+": "better", "-": "worse", "=": "no different"}
+        return ", ".join(f"{word} on {marks.count(mark)}" for mark, word in words.items() if mark in marks)
+
+    def leaning(marks: list[str]) -> int:
+        return int(np.sign(marks.count("+") - marks.count("-")))
+
+    def agreement(ours: list[str], theirs: list[str]) -> str:
+        if leaning(ours) == leaning(theirs):
+            return "yes"
+        is_opposed = leaning(ours) * leaning(theirs) < 0
+        return "in part" if set(ours) & set(theirs) - {"="} and not is_opposed else "NO"
+
+    rows, figures = [], published_cells(results)
+    for pair in filter(tests.__contains__, paper_pairs(results)):
+        if theirs := published_marks(results, dim, pair[0]):
+            ours = [test.mark for function, test in tests[pair].items() if (pair[0], function, dim) in figures]
+            rows.append([*pair, in_words(theirs), in_words(ours), agreement(ours, theirs)])
+    note = (
+        f"{sum(row[-1] == 'yes' for row in rows)} of {len(rows)} comparisons lean the same way as the paper's. Each "
+        "counts the functions on which the algorithm is better or worse than its baseline (rank-sum test, 5%)."
+    )
+    if any(row[-1] == "in part" for row in rows):
+        note += ' "In part" means that the two share a verdict, and that only one of them leans either way.'
+    header = ["algorithm", "baseline", "the paper says", "measured here", "agrees"]
+    return Table("verdicts", "The paper's verdicts", note, header, rows, labels=2)
 
 
 def _ranks(labels: list[str], test: statistics.Friedman) -> Table:
     rows = [
         [labels[j], f"{test.ranks[j]:.2f}", _p(test.p_against_best[j])] for j in np.argsort(test.ranks, kind="stable")
     ]
-    note = f"By mean error, on the functions that all have finished; 1 is best. Friedman's p: {_p(test.p)}."
+    note = (
+        "By mean error, on the functions that all have finished; 1 is best. "
+        + f"Friedman's test that all are alike gives p = {_p(test.p)}. " * (not math.isnan(test.p))
+        + "Holm p is from Friedman's post-hoc z-test of each average rank against the best, with Holm's correction. "
+        "That test sees only ranks, so its p differs from the signed-rank test's for the same pair."
+    )
     return Table("ranks", "Average ranks", note, ["algorithm", "rank", "Holm p against the best"], rows)
 
 
@@ -205,13 +264,44 @@ def _published(results: Results, dim: int) -> Table:
     )
 
 
+def _tests(results: Results, dim: int) -> dict[tuple[str, str], dict[int, statistics.RankSum]]:
+    return {pair: own for pair in results.pairs if (own := verdicts(results, dim, pair))}
+
+
+def _at_stated_counts(results: Results, dim: int) -> list[Table]:
+    """The comparison and the errors once more, at the study's `compare_at`, for the algorithms that have a record."""
+    stated = {int(number): count for number, count in results.manifest["compare_at"].items()}
+    stated = {number: count for number, count in stated.items() if number in results.functions(dim)}
+    lacking = {
+        place.algorithm
+        for place in results.errors
+        if place.function in stated and stated[place.function] not in results.curves.get(place, [()])[0]
+    }
+    labels = [label for label in results.algorithms if label not in lacking]
+    if results.counts or not stated or not labels:
+        return []
+    pairs = [pair for pair in results.pairs if lacking.isdisjoint(pair)]
+    results = results.only(labels)
+    for number, count in stated.items():
+        results = results.at(count, number)
+    tests = {pair: own for pair, own in _tests(results, dim).items() if pair in pairs}
+    left_out = f" Left out, with no record at those counts: {', '.join(sorted(lacking))}." * bool(lacking)
+    return [
+        table._replace(
+            name=f"{table.name}_at_counts", title=f"{table.title} at stated counts", note=table.note + left_out
+        )
+        for table in (_pairs(results, dim, tests), _errors(results, dim, tests))
+    ]
+
+
 def tables(results: Results) -> list[Table]:
     """Every table that the finished cells allow."""
     found = []
     for dim in filter(results.started, results.dims):
-        tests = {pair: own for pair in results.pairs if (own := verdicts(results, dim, pair))}
+        tests = _tests(results, dim)
         labels, ranking = average_ranks(results, dim)
-        made = [_pairs(results, dim, tests)] if tests else []
+        made = [_verdicts(results, dim, tests), _pairs(results, dim, tests)]
+        made += _at_stated_counts(results, dim)
         made += [_ranks(labels, ranking)] if ranking else []
         made += [_errors(results, dim, tests), _feasibility(results, dim), _published(results, dim)]
         made += [_effects(results, dim, tests)] if tests else []

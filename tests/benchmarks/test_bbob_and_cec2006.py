@@ -1,8 +1,7 @@
 import ioh
-import jax
 import numpy as np
+import pygmo
 import pytest
-from pymoo.problems import get_problem
 
 from jaxde import benchmarks
 
@@ -22,16 +21,19 @@ def test_bbob_equals_ioh(function, instance, dim):
 
 
 @pytest.mark.parametrize("number", range(1, 25))
-def test_cec2006_equals_pymoo(number):
-    ours, theirs = benchmarks.get("cec2006", number), get_problem(f"g{number}")
+def test_cec2006_equals_the_organisers_program(number):
+    ours, definition = benchmarks.get("cec2006", number), pygmo.cec2006(number)
+    theirs = pygmo.problem(definition)
     x = np.vstack([ours.optimum, np.random.default_rng(0).uniform(ours.lower, ours.upper, (9, ours.dim))])
-    found, expected = ours.evaluator.outputs(x), theirs.evaluate(x, return_as_dictionary=True)
-    np.testing.assert_allclose(found.values + ours.bias, expected["F"][:, 0], rtol=1e-10, atol=1e-10)
-    # pymoo makes g11's equality an inequality.
-    columns = np.hstack([expected[name] for name in "GH" if expected.get(name) is not None])
-    np.testing.assert_allclose(np.transpose(jax.tree.leaves(found[1:3])), columns, rtol=1e-9, atol=1e-7)
-    assert len(found.equalities) == theirs.n_eq_constr + (number == 11)
-    assert abs(found.values[0]) < 1e-3 * abs(ours.bias) or number == 20
+    f, h, g = np.split(np.array([theirs.fitness(row) for row in x]), [1, 1 + theirs.get_nec()], axis=1)
+    found = ours.evaluator.outputs(x)
+    np.testing.assert_allclose(found.values + ours.bias, f[:, 0], rtol=1e-10, atol=1e-10)
+    for columns, expected in ((found.equalities, h), (found.inequalities, g)):  # g04's are in another order
+        np.testing.assert_allclose(np.sort(np.transpose(columns).reshape(10, -1)), np.sort(expected), 1e-9, 1e-7)
+    np.testing.assert_allclose([ours.lower, ours.upper], theirs.get_bounds(), atol=1e-5)
+    np.testing.assert_allclose(ours.optimum, definition.best_known(), rtol=1e-10)
+    assert abs(found.values[0]) < 1e-8
+    assert ours.evaluator.scores(x).violations[0] == 0 or number == 20  # it has no known feasible point
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import distributed
 import jax.numpy as jnp
@@ -201,3 +202,21 @@ def test_the_command_that_submits_needs_no_accelerator(tmp_path, marking):
     arguments = "run --algorithm DE:pop_size=5 --suite cec2005 --functions 15 --dim 10 --runs 1 --budget 5 --no-cache"
     command = [sys.executable, "-m", "jaxde", *arguments.split(), "--scheduler", marking[0].scheduler_address]
     subprocess.run([*command, "--out", tmp_path / "t"], env=os.environ | {"JAX_PLATFORMS": "absent"}, check=True)
+
+
+@pytest.mark.exhaustive
+def test_a_paused_worker_is_named(tmp_path):
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "workers"}
+    options |= {"n_workers": 1, "processes": False, "protocol": "tcp"}
+    # The worker shares this process, whose memory is far above such a limit.
+    with (
+        distributed.LocalCluster(
+            memory_limit="20MB", **options
+        ) as cluster,
+        pytest.raises(UserWarning, match=r"paused the worker .* --memory-limit"),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("error", message="Dask has paused")
+        while not any(worker.status.name == "paused" for worker in cluster.scheduler.workers.values()):
+            time.sleep(0.1)
+        run_study(Study(["DE"], "cec2013", functions=1), tmp_path / "s", scheduler=cluster.scheduler_address)

@@ -24,7 +24,11 @@ def test_a_papers_table_stands_beside_its_figures(tmp_path, capsys):
     assert main(["reproduce", "wang2016-table5", "--functions", "8", "--runs", "3", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
     assert "2 of 2 cells agree" in printed
-    assert re.search(r"published \+/-/=\n.*\n.* 0/1/0\n", printed)
+    assert "a part of the paper's experiment: 1 of its 14 functions and 3 of its 25 runs" in " ".join(printed.split())
+    assert re.search(r"the paper says +measured here +agrees\n.*\n.* worse on 1 ", printed)
+    assert str(tmp_path / "report/index.html") in printed
+    assert (tmp_path / "report/figures/convergence-30d.pdf").exists()
+    assert "0/1/0" in (tmp_path / "report/tables/pairs-30d.csv").read_text()
     row = next(csv.DictReader((tmp_path / "summary.csv").read_text().splitlines()))
     assert (row["algorithm"], row["runs"], row["published_mean"], row["agrees"]) == (
         "DE/rand/1/bin",
@@ -142,8 +146,9 @@ def test_the_best_mean_is_bold_and_latex_has_minus_signs():
     errors = table(made_up(THREE), "errors")
     assert "| **-3.00e-03 ± 1.58e-03 +** |" in formats.as_markdown(errors)
     latex = formats.as_latex(errors)
-    assert r"{\bfseries\boldmath {$-$}3.00e{$-$}03 $\pm$ 1.58e{$-$}03 {$+$}}" in latex
-    assert (latex.count("bfseries"), r"function & A-1 & B\_2" in latex) == (1, True)
+    assert r"{\bfseries\boldmath {$-$}3.00e{$-$}03 {$+$}}" in latex
+    assert r"{\bfseries\boldmath $\pm$ 1.58e{$-$}03}" in latex
+    assert (latex.count("bfseries"), r"function & A-1 & B\_2" in latex) == (2, True)
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="LaTeX is not installed")
@@ -161,8 +166,9 @@ def test_the_terminal_begins_with_the_comparison_and_explains_itself():
     errors = {"DE/best/2/bin": [1600, 1700], "U-DE/best/2/bin": [1e-11, 3e-11], "DE/rand/2/bin": [6000, 6100]}
     results = made_up(errors, "wang2016-table2")
     text = " ".join(brief_text(results).split())
-    assert text.index("U- stands for unrestrained") < text.index("Comparison") < text.index("Errors")
-    assert "yes, by a wide deviation" in text
+    assert text.index("U- stands for unrestrained") < text.index("verdicts") < text.index("3 of 3 cells agree")
+    assert "wide deviation" not in text
+    assert "yes, by a wide deviation" in report_text(results)
     assert "Effect sizes" not in text
     assert "3 of 3 cells agree" in report_text(results.renamed({"DE/best/2/bin": "classical"}))
     assert "published +/-/=" not in report_text(results.against("DE/rand/2/bin").only(list(errors)[1:]))

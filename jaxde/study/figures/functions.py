@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from jaxde.study.figures.style import MOST_HEIGHT, WIDTH, Plot, draw, log_scale, styles_of, with_legend, wrapped
 from jaxde.study.plan import Place
 from jaxde.study.results import Results
+from jaxde.study.tables import which_error
 from jaxde.study.text import slug
 
 _PANELS_PER_ROW = 4
@@ -145,6 +146,6 @@ def box_plots(results: Results, dim: int, functions: list[int] | None = None) ->
         axes.set_ylim(len(labels) - 0.4, -0.6)
         axes.tick_params(axis="y", length=0)
         axes.grid(axis="y", color="0.9", linewidth=0.4)
-    figure.supxlabel("final error")
-    note = "The runs' final errors. A box holds their middle half, and its black line is the median."
-    return Plot("boxes", "Final errors", note, figure)
+    figure.supxlabel("error" if results.counts else "final error")
+    note = f"For each run, {which_error(results)}. A box holds their middle half, and its black line is the median."
+    return Plot("boxes", "Errors" if results.counts else "Final errors", note, figure)

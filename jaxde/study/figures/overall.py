@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 from matplotlib import ticker
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxde.study import statistics, tables
@@ -58,7 +59,7 @@ def critical_difference(results: Results, dim: int) -> Plot | None:
         axes.plot(ranks[[first, last]], [0.5 + 0.45 * row] * 2, color="black", linewidth=2.2, clip_on=False)
     note = (
         f"Average ranks by mean error on {functions} functions. A thick bar joins algorithms that Nemenyi's test does "
-        f"not tell apart at the 5% level. Friedman's p: {test.p:.2g}."
+        f"not tell apart at the 5% level. Friedman's test that all are alike gives p = {test.p:.2g}."
     )
     return Plot("critical-difference", "Critical difference", note, figure)
 
@@ -76,18 +77,37 @@ def runtime_distribution(results: Results, dim: int) -> Plot | None:
     errors = np.concatenate([runs for place, runs in results.errors.items() if place.dim == dim])
     least = errors[np.isfinite(errors)].min(initial=np.finfo(float).max) if is_own else 0
     cells = {label: [results.curves[Place(label, function, dim)] for function in functions] for label in labels}
-    shares = np.array(
-        [np.mean([statistics.targets_reached(curves - least) for _, curves in cells[x]], axis=0) for x in labels]
-    )
-    counts, gains = cells[labels[0]][0][0], (shares - shares[:, :1]).max(axis=0)
+    # Runs that stopped at a target never tried the smaller ones.
+    targets = statistics.TARGETS[statistics.TARGETS >= 0.999 * (results.manifest["settings"]["target"] or 0)]
+    counts = np.unique(np.concatenate([counts for own in cells.values() for counts, _ in own]))
+
+    def reached(own_counts: np.ndarray, curves: np.ndarray) -> np.ndarray:
+        latest = np.searchsorted(own_counts, counts, side="right") - 1
+        return np.where(latest < 0, 0, statistics.targets_reached(curves - least, targets)[latest])
+
+    shares = np.array([np.mean([reached(*cell) for cell in cells[label]], axis=0) for label in labels])
+    gains = (shares - shares[:, :1]).max(axis=0)
     for label, share in zip(labels, shares, strict=True):
         draw(axes, counts, share, styles[label], drawstyle="steps-post")
     first = max(0, int(np.argmax(gains >= gains[-1] / 100)) - 1)  # little happens before
     axes.set_xlim(counts[first], 1.05 * counts[-1])
     axes.set_ylim(bottom=0)
-    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    _mark_counts(axes)
     note = (
-        f"The share of 51 targets, from 1e2 down to 1e-8{' above the best value found' * is_own}, that the runs have "
+        f"The share of {len(targets)} targets, from 1e2 down to 1e{round(math.log10(targets[-1]))}"
+        f"{' above the best value found' * is_own}, that the runs have "
         f"reached, over {len(functions)} function{'s' * (len(functions) > 1)}. Each step is at a recorded count."
     )
     return Plot("ecdf", "Runtime distribution", note, figure)
+
+
+def _mark_counts(axes: Axes) -> None:
+    """Label a logarithmic axis of evaluations at a few round counts, however little of a decade it spans."""
+    low, high = axes.get_xlim()
+    if high < 10 * low:
+        axes.set_xscale("linear")
+        axes.xaxis.set_major_locator(ticker.MaxNLocator(8, integer=True))
+    else:
+        axes.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 1e4 * low else (1,), numticks=20))
+    axes.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+    axes.xaxis.set_minor_formatter(ticker.NullFormatter())

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import collections
 import itertools
+import math
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -11,8 +13,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxde.study import specs, statistics, tables
-from jaxde.study.figures.style import WIDTH, Plot, line_styles
+from jaxde.study import specs, tables
+from jaxde.study.figures.style import WIDTH, Plot, line_styles, wrapped
 from jaxde.study.results import Results
 
 _MOST_LINES = 8
@@ -29,6 +31,12 @@ def _grids(results: Results, labels: list[str]) -> list[dict[tuple[float, float]
             code = {path: text for path, text in entry.get("ingredients", {}).items() if not path.startswith("control")}
             grids[repr((rest, code))].setdefault(point, label)
     return [grid for grid in grids.values() if all(len(set(axis)) > 1 for axis in zip(*grid, strict=True))]
+
+
+def _ranks(results: Results, dim: int) -> dict[str, float]:
+    """The average ranks among all algorithms, which the report's table shows too."""
+    labels, test = tables.average_ranks(results, dim)
+    return {} if test is None else dict(zip(labels, test.ranks, strict=True))
 
 
 def heat_maps(results: Results, dim: int) -> Iterator[Plot]:
@@ -50,14 +58,12 @@ def heat_map(results: Results, dim: int) -> Plot | None:
 
 def _heat_map(results: Results, dim: int, grid: dict, baselines: dict | None) -> Plot | None:
     Fs, CRs = (sorted(set(axis)) for axis in zip(*grid, strict=True))
-    means = tables.mean_table(results, dim, list(grid.values()))
-    if not len(means):
+    if not (ranks := _ranks(results, dim)):
         return None
-    ranks = dict(zip(grid, statistics.friedman(means).ranks, strict=True))
     figure = Figure((2 + 0.9 * len(CRs), 1 + 0.6 * len(Fs)), layout="constrained")
     axes, values = figure.add_subplot(xlabel="CR", ylabel="F"), np.full((len(Fs), len(CRs)), np.nan)
     for (F, CR), label in grid.items():
-        value, text = ranks[F, CR], f"{ranks[F, CR]:.1f}"
+        value, text = ranks[label], f"{ranks[label]:.2f}"
         if baselines:
             marks = [test.mark for test in tables.verdicts(results, dim, (label, baselines[F, CR])).values()]
             value, text = marks.count("+") - marks.count("-"), tables.tally(marks)
@@ -74,9 +80,10 @@ def _heat_map(results: Results, dim: int, grid: dict, baselines: dict | None) ->
     point, label = next(iter(grid.items()))
     note = f"{label} and the algorithms that differ from it only in F and CR. "
     if baselines:
-        note += f"The functions on which each is better/worse/no different from its twin of {baselines[point]}."
+        note += f"The functions on which each is better/worse/no different from its twin of {baselines[point]}"
+        note += " (rank-sum test, 5%)."
     else:
-        note += "Their average ranks among themselves."
+        note += "Their average ranks, as in the table of ranks."
     return Plot("heat-map", "F × CR", note, figure)
 
 
@@ -91,19 +98,36 @@ def sweep_plots(results: Results, dim: int) -> Iterator[Plot]:
         values = {key: {options[key] for options in members.values()} for key in keys}
         varied = [key for key in keys if len(values[key]) > 1]
         numeric = [key for key in varied if all(type(specs.parse_value(text)) in (int, float) for text in values[key])]
-        means = tables.mean_table(results, dim, list(members))
-        if numeric and len(means):
+        if numeric and (ranks := _ranks(results, dim)):
             points = [{key: options[key] for key in varied} for options in members.values()]
+            others = {label: rank for label, rank in ranks.items() if label not in members}
             columns = min(3, len(numeric))
-            rows, ranks = -(-len(numeric) // columns), statistics.friedman(means).ranks
+            rows = math.ceil(len(numeric) / columns)
             figure = Figure((min(WIDTH, 3.6 * columns), 2.6 * rows), layout="constrained")
             for j, key in enumerate(numeric, 1):
-                _effect(figure.add_subplot(rows, columns, j), key, points, ranks)
+                axes = figure.add_subplot(rows, columns, j)
+                _effect(axes, key, points, np.array([ranks[label] for label in members]))
+                _mark_others(axes, others)
             note = (
-                f"The average rank among the {len(members)} forms of {name}, by mean error on {len(means)} "
-                f"function{'s' * (len(means) > 1)}; lower is better. Along a thin line the other options are fixed."
-            )
+                f"The average rank of the {len(members)} forms of {name}, as in the table of ranks; lower is better. "
+                "Along a thin line the other options are fixed."
+            ) + " A level dotted line is the rank of an algorithm outside the sweep." * bool(others)
             yield Plot("sweep", f"Sweep of {name}", note, figure)
+
+
+def _mark_others(axes: Axes, ranks: dict[str, float]) -> None:
+    for rank in ranks.values():
+        axes.axhline(rank, color="0.3", linestyle=":", linewidth=0.8)
+    # Ranks that lie within a line of text share a label.
+    low, high = axes.get_ylim()
+    labels: dict[float, list[str]] = {}
+    for label, rank in sorted(ranks.items(), key=lambda entry: entry[1]):
+        labels.setdefault(next((near for near in labels if rank - near < (high - low) / 14), rank), []).append(label)
+    for rank, own in labels.items():
+        text = textwrap.shorten(", ".join(own), 60, placeholder=" …") if own[1:] else wrapped(own[0], 40)
+        axes.annotate(
+            text, (0.5, rank), (0, 2), xycoords=("axes fraction", "data"), textcoords="offset points", ha="center"
+        )
 
 
 def _effect(axes: Axes, key: str, points: list[dict[str, str]], ranks: np.ndarray) -> None:

@@ -11,7 +11,6 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from jaxde._base.identity import array_digest, is_installed
 
@@ -28,12 +27,16 @@ _REMEDY = "write it with jax.numpy, or pass host=True"
 
 
 def faithful_trace(attempt: Callable[[], Traced]) -> Traced:
-    """What `attempt`, which traces a function, returns; provided that it returns the same a second time."""
+    """What `attempt`, which traces a function, returns; provided that it returns the same twice in a row."""
     try:
         with _checking_indices():
             first = attempt()
             with _noting_caught_errors() as caught:
                 second = attempt()
+            is_repeatable = _are_same(first, second)
+            if not is_repeatable:  # a first call may have set something up
+                first = attempt()
+                is_repeatable = _are_same(first, second)
     except _NOT_TRACEABLE as error:
         raise TypeError(f"JAX cannot trace this function; {_REMEDY}") from error
     except IndexError as error:
@@ -44,7 +47,7 @@ def faithful_trace(attempt: Callable[[], Traced]) -> Traced:
             f"{caught[0]} catches the error that says JAX cannot trace it, so only its except branch would be "
             f"compiled; {_REMEDY}"
         )
-    if not _are_same(first, second):
+    if not is_repeatable:
         raise ValueError(
             "this function computes something else each time that it is called, as with NumPy's random numbers, and "
             "compiling would freeze one call; pass host=True, or noisy=True and draw from the JAX key that it gets"
@@ -54,30 +57,12 @@ def faithful_trace(attempt: Callable[[], Traced]) -> Traced:
 
 def _checking_indices() -> contextlib.AbstractContextManager:
     """JAX would take the last entry for a constant index past the end. Its public switch is not per thread."""
-    from jax._src.config import check_static_indices
+    try:
+        from jax._src.config import check_static_indices
 
-    return check_static_indices(True)
-
-
-def check_index_arrays(closed: core.ClosedJaxpr) -> None:
-    """The same for a constant array of indices along one axis, which JAX's own check lets pass."""
-    known = dict(zip(closed.jaxpr.constvars, closed.consts, strict=True))
-    for step in closed.jaxpr.eqns:
-        name, sources = step.primitive.name, [atom for atom in step.invars if isinstance(atom, core.Var)]
-        # On its way to a gather, an index is reshaped, converted, and kept as it is by select_n unless negative.
-        if name in ("broadcast_in_dim", "convert_element_type", "reshape", "device_put", "select_n") and sources:
-            source = step.invars[1] if name == "select_n" else sources[0]
-            is_wrapping = name != "select_n" or sources[0] in known
-            if isinstance(source, core.Var) and source in known and is_wrapping:
-                known[step.outvars[0]] = known[source]
-        elif name == "lt" and len(sources) == 1 and sources[0] in known and getattr(step.invars[1], "val", 1) == 0:
-            known[step.outvars[0]] = known[sources[0]]
-        elif name == "gather" and len(sources) == 2 and "PROMISE_IN_BOUNDS" in str(step.params["mode"]):
-            indices, axes = known.get(sources[1]), step.params["dimension_numbers"].start_index_map
-            if indices is not None and len(axes) == 1 and not isinstance(indices, jax.core.Tracer):
-                size, largest = step.invars[0].aval.shape[axes[0]], np.max(np.asarray(indices), initial=-1)
-                if largest >= size:
-                    raise IndexError(f"index {largest} is out of bounds for axis {axes[0]} with size {size}")
+        return check_static_indices(True)
+    except (ImportError, TypeError):  # it is private, and may go
+        return contextlib.nullcontext()
 
 
 @contextlib.contextmanager

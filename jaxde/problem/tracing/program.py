@@ -1,0 +1,119 @@
+"""A function as it is now: its trace, with every constant taken out as an argument.
+
+JAX finds a compiled program by the identity of a function. That misses a change in what the function reads, and
+compiles again for every new lambda. A `Program` is found by its operations instead.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.tree_util import PyTreeDef
+
+from jaxde._base.module import Module, static
+from jaxde._base.types import PyTree
+from jaxde.problem.tracing.checks import faithful_trace
+from jaxde.problem.tracing.parameters import Parameter
+
+
+@dataclasses.dataclass(frozen=True)
+class Operations:
+    """A trace without its constants. Equal ones compute the same, though their derivative rules may differ.
+
+    Attributes:
+        digest: of the operations, their shapes and their numbers. It is the same in every process, and it is empty
+            if the trace could not be inspected.
+        objects: the parameters that no text can stand for, such as a callback.
+        run: computes the flat outputs from the constants, the scalars and the flat arguments.
+    """
+
+    digest: str
+    objects: tuple[Parameter, ...]
+    output: PyTreeDef
+    run: Callable[[list, dict, tuple], list] = dataclasses.field(compare=False)
+    jaxpr: Any = dataclasses.field(compare=False, default=None)
+
+    @functools.cached_property
+    def work(self) -> float:
+        """A rough count of the numbers that one call computes, or 0 if that is unknown."""
+        with contextlib.suppress(Exception):
+            from jaxde.problem.tracing.jaxprs import work_of
+
+            return work_of(self.jaxpr)
+        return 0
+
+
+class Trace(Module):
+    """A function traced for one shape of arguments."""
+
+    constants: list[Any]
+    numbers: list[Any]  # the leaves of the function's owner
+    scalars: dict[str, Any]
+    operations: Operations = static()
+
+    def __call__(self, *arguments: Array) -> PyTree:
+        outputs = self.operations.run(self.constants, self.scalars, (*self.numbers, *arguments))
+        return self.operations.output.unflatten(outputs)
+
+
+class Program(Module):
+    """A function's traces, by the shapes of the arguments that each takes."""
+
+    traces: dict[tuple, Trace]
+
+    @classmethod
+    def of(cls, function: Callable, owner: PyTree, examples: Iterable[tuple]) -> Program:
+        """`program(*arguments)` is `function(owner, *arguments)` as it is now, for arguments like the examples."""
+        return cls(traces={_shapes(example): _trace(function, owner, example) for example in examples})
+
+    def __call__(self, *arguments: PyTree) -> PyTree:
+        return self.traces[_shapes(arguments)](*jax.tree.leaves(arguments))
+
+
+def _shapes(arguments: tuple) -> tuple:
+    return tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
+
+
+def _trace(function: Callable, owner: PyTree, example: tuple) -> Trace:
+    structure: Any = jax.tree.structure((owner, example))
+    numbers = jax.tree.leaves(owner)
+
+    def call(*leaves: Any) -> PyTree:
+        owner, example = structure.unflatten(leaves)
+        return function(owner, *example)
+
+    def attempt() -> Trace:
+        # A new function each time, or JAX would answer from its cache.
+        closed, shapes = jax.make_jaxpr(lambda *leaves: call(*leaves), return_shape=True)(
+            *numbers, *jax.tree.leaves(example)
+        )
+        output = jax.tree.structure(shapes)
+        try:
+            from jaxde.problem.tracing import jaxprs
+
+            trouble = jaxprs.index_past_the_end(closed)
+            jaxpr, run, constants, scalars = jaxprs.lift_numbers(closed)
+            operations = Operations(*jaxprs.describe(jaxpr), output, run, jaxpr)
+        except Exception:
+            return _uninspected(call, numbers, output)
+        if trouble:
+            raise IndexError(trouble)
+        return Trace(constants=constants, numbers=numbers, scalars=scalars, operations=operations)
+
+    return faithful_trace(attempt)
+
+
+def _uninspected(call: Callable, numbers: list, output: PyTreeDef) -> Trace:
+    """A trace that calls the function itself. It equals no other, so it is compiled anew and cannot be stale."""
+
+    def run(constants: list, scalars: dict, arguments: tuple) -> list:
+        return jax.tree.leaves(call(*arguments))
+
+    operations = Operations(digest="", objects=(Parameter(object()),), output=output, run=run)
+    return Trace(constants=[], numbers=numbers, scalars={}, operations=operations)
