@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import re
 from pathlib import Path
 
 import chex
@@ -25,11 +26,21 @@ def shared(name):
     return path
 
 
-def names_with_quick(*quick):
-    """Every algorithm's name, for a test that the README's command runs on the `quick` ones and CI on all."""
-    return [
-        pytest.param(name, marks=[pytest.mark.exhaustive] * (name not in quick)) for name in jaxde.algorithm_names()
-    ]
+# These differ from another name in one setting, which a test of the operators or of a third name covers.
+_PRESETS = re.compile(r"DE/(?!rand/1/bin|current-to-best/1/exp).*|SHADE\d|ReSHADE[123]")
+
+
+def names_with_quick(*quick, others=None):
+    """Every algorithm's name. The README's command tests the `quick` ones, CI the `others`, and `-m slow` the rest.
+
+    By default the others are all that are more than a preset.
+    """
+
+    def marks(name):
+        is_in_ci = not _PRESETS.fullmatch(name) if others is None else name in others
+        return [] if name in quick else [pytest.mark.exhaustive if is_in_ci else pytest.mark.slow]
+
+    return [pytest.param(name, marks=marks(name)) for name in jaxde.algorithm_names()]
 
 
 def contents(folder):

@@ -9,6 +9,7 @@ from jaxde.study import Study, run_study
 
 from helpers import names_with_quick
 
+pytestmark = pytest.mark.optimised
 DIM, RUNS = 10, 3
 
 
@@ -32,7 +33,8 @@ def by_ask_and_tell(opt, key):
     return opt.result(state)
 
 
-@pytest.mark.parametrize("name", names_with_quick("jSO", "Relay"))
+# A fault of the compiler shows in an operator, and these have the main kinds between them.
+@pytest.mark.parametrize("name", names_with_quick("jSO", others=("jDE", "CoBiDE", "SaDE", "ReJADE", "RDEx", "Relay")))
 def test_every_route_gives_the_same_run(name, tmp_path):
     # Finite differences magnify rounding a hundred million times, so descents agree only for their first steps.
     assert_same_by_every_route(name, "cec2017", 4, tmp_path, checkpoints=4 if name == "Relay" else None)

@@ -32,8 +32,12 @@ def with_type_check(x):
     return (x[0] + 1) ** 2 + x[1] ** 2
 
 
+def _add_square(total, y):
+    return total + y**2, None
+
+
 def with_float32_carry(x):
-    return jax.lax.scan(lambda total, y: (total + y**2, None), jnp.float32(0), jnp.array([x[0] + 1, x[1]]))[0]
+    return jax.lax.scan(_add_square, jnp.float32(0), jnp.array([x[0] + 1, x[1]]))[0]
 
 
 def with_callback(x):

@@ -10,6 +10,8 @@ from jaxde import batch, benchmarks, cli
 from jaxde.benchmarks import kernels
 from jaxde.study import check
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.fixture
 def fresh_programs():

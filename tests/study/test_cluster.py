@@ -210,9 +210,7 @@ def test_a_paused_worker_is_named(tmp_path):
     options |= {"n_workers": 1, "processes": False, "protocol": "tcp"}
     # The worker shares this process, whose memory is far above such a limit.
     with (
-        distributed.LocalCluster(
-            memory_limit="20MB", **options
-        ) as cluster,
+        distributed.LocalCluster(memory_limit="20MB", **options) as cluster,
         pytest.raises(UserWarning, match=r"paused the worker .* --memory-limit"),
         warnings.catch_warnings(),
     ):

@@ -10,6 +10,8 @@ from jaxde.study.published import Figure, published_cells
 
 from helpers import shared
 
+pytestmark = pytest.mark.optimised
+
 
 @pytest.mark.exhaustive
 def test_lshade_cells_of_wang_2016(tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from types import FunctionType
 from typing import Any
@@ -46,7 +47,8 @@ def _are_alike(a: Any, b: Any, depth: int, is_librarys: bool) -> bool:
     if type(a) is not type(b) or depth > _MAX_DEPTH:
         return False
     is_librarys &= isinstance(a, tuple | list | dict) or is_packaged(type(a))
-    ours = _parts(a, is_record=is_librarys and (depth == 0 or isinstance(a, list | dict)))
+    is_container = isinstance(a, list | dict) or dataclasses.is_dataclass(type(a))
+    ours = _parts(a, is_record=is_librarys and (depth == 0 or is_container))
     if ours is None:
         return (is_librarys or a.__hash__ is not None) and bool(a == b)
     theirs = _parts(b, is_record=is_librarys) or ()
@@ -67,6 +69,6 @@ def _parts(value: Any, is_record: bool) -> tuple | None:
         closure = (cell.cell_contents for cell in value.__closure__ or ())
         return value.__code__, value.__globals__, value.__defaults__, *(value.__kwdefaults__ or {}).items(), *closure
     is_frozen = getattr(getattr(type(value), "__dataclass_params__", None), "frozen", False)
-    if is_frozen or (is_record and type(value).__eq__ is object.__eq__):
+    if is_frozen or (is_record and (dataclasses.is_dataclass(type(value)) or type(value).__eq__ is object.__eq__)):
         return tuple(state_of(value).items()) or None
     return None
