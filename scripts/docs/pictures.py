@@ -1,4 +1,4 @@
-"""Draw the manual's pictures with jaxde's own operators and report.
+"""Draw the manual's pictures of ideas, with jaxde's own operators. `results.py` draws those of the papers' results.
 
 python scripts/docs/pictures.py
 """
