@@ -10,13 +10,14 @@ theme:
 nav:
   - index.md
   - ideas.md
-  - Optimising: [pipelines.md, scipy.md, choosing.md, problems.md]
+  - Optimising: [pipelines.md, scipy.md, choosing.md, hybrids.md, problems.md]
   - Research: [studies.md, reports.md, extending.md, algorithms.md, benchmarks.md, reproduction.md]
   - Machines: [hardware.md, performance.md]
   - Reference:
       - api.md
       - reference/optimising.md
       - reference/algorithms.md
+      - reference/solvers.md
       - reference/operators.md
       - reference/studies.md
       - references.md

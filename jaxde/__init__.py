@@ -1,10 +1,11 @@
 """Differential evolution in pure functional JAX."""
 
 from jaxde import benchmarks, operators
+from jaxde._compat import install  # noqa: F401
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
 from jaxde.algorithms.code import code
-from jaxde.algorithms.default import default_algorithm
+from jaxde.algorithms.default import default_algorithm, relay
 from jaxde.algorithms.epsde import epsde
 from jaxde.algorithms.jade import agde, jade, jade_eig
 from jaxde.algorithms.jso import jso
@@ -14,17 +15,20 @@ from jaxde.algorithms.opposition import ode
 from jaxde.algorithms.quasi_reflection import rede, rejade, rejde, reshade
 from jaxde.algorithms.rdex import rdex
 from jaxde.algorithms.recipe import Archive, Recipe
-from jaxde.algorithms.relay import relay
 from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
 from jaxde.batch import run_many
 from jaxde.checkpoint import load, save
-from jaxde.contract import Algorithm
+from jaxde.contract import Algorithm, Request, Solver, Spec, Task
+from jaxde.hybrids.chain import chain, phase
+from jaxde.hybrids.multi_start import multi_start
 from jaxde.minimize import minimize
 from jaxde.optimizer import Optimizer
 from jaxde.problem import Problem
 from jaxde.scipy_compat import differential_evolution
+from jaxde.solvers.cma_es import cma_es
+from jaxde.solvers.quasi_newton import quasi_newton
 from jaxde.state import Result, State, Status
 
 __version__ = "0.2.0"
@@ -35,14 +39,20 @@ __all__ = [
     "Optimizer",
     "Problem",
     "Recipe",
+    "Request",
     "Result",
+    "Solver",
+    "Spec",
     "State",
     "Status",
+    "Task",
     "agde",
     "algorithm",
     "algorithm_names",
     "arrde",
     "benchmarks",
+    "chain",
+    "cma_es",
     "cobide",
     "code",
     "de",
@@ -60,9 +70,12 @@ __all__ = [
     "lshade",
     "lsrtde",
     "minimize",
+    "multi_start",
     "ode",
     "operators",
     "orshade",
+    "phase",
+    "quasi_newton",
     "rdex",
     "rede",
     "rejade",

@@ -21,16 +21,16 @@ from jaxde._base.compiling import in_precision
 from jaxde._base.machine import core_count, memory_limit
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.random import ANY_KEY
-from jaxde.optimizer import Optimizer
-from jaxde.optimizer.engine import Engine, scores_of
-from jaxde.optimizer.reading import read
+from jaxde.optimizer import Optimizer, loop, starting
+from jaxde.optimizer.engine import Engine, evaluate
+from jaxde.optimizer.tracing import trace_functions
 from jaxde.problem import Problem
 from jaxde.problem.scores import Scores
 from jaxde.state import Result
 
 # Measured peaks are below four times the state and its candidates: see docs/performance.md.
 _WORKING_COPIES = 4
-_LEAST_DEVICE_MEMORY = 2**32  # assumed of a device that does not tell
+_MIN_DEVICE_MEMORY = 2**32  # assumed of a device that does not tell
 
 Options = tuple[tuple[str, str], ...]
 CUDA_GRAPHS: Options = (("xla_gpu_enable_command_buffer", "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"),)
@@ -42,7 +42,7 @@ def memory_of(devices: Sequence[Device]) -> int:
     """The bytes that batches on these devices may fill."""
     if devices[0].platform == "cpu":
         return memory_limit() // 2
-    limits = ((device.memory_stats() or {}).get("bytes_limit") or _LEAST_DEVICE_MEMORY for device in devices)
+    limits = ((device.memory_stats() or {}).get("bytes_limit") or _MIN_DEVICE_MEMORY for device in devices)
     return sum(limits) * 3 // 4
 
 
@@ -57,11 +57,11 @@ def compile_options(devices: Sequence[Device], cuda_graphs: bool) -> Options:
 
 def bytes_per_run(opt: Optimizer) -> int:
     """An estimate from shapes alone. It cannot know the objective's own temporaries."""
-    engine = opt.engine.outline()
 
     def asked(key: Array) -> PyTree:
-        state = engine.blank(key)
-        return state, engine.propose(state, key)
+        engine = opt.engine.outline().in_precision()
+        state = starting.blank(engine, starting.first_points(engine, key), key)
+        return state, [each.propose(state, key) for each in engine.for_each_solver()]
 
     with in_precision(opt.problem.dtype):
         arrays = jax.tree.leaves(jax.eval_shape(asked, ANY_KEY))
@@ -71,8 +71,9 @@ def bytes_per_run(opt: Optimizer) -> int:
 def runs_that_fit(opt: Optimizer, memory: int) -> int:
     needed = bytes_per_run(opt)
     if needed > memory:
+        size = max(each.spec.pop_size for each in opt.engine.for_each_solver())
         raise ValueError(
-            f"one run with pop_size={opt.algorithm.pop_size} in {opt.problem.dim} dimensions needs about "
+            f"one run with pop_size={size} in {opt.problem.dim} dimensions needs about "
             f"{needed / 2**30:.3g} GiB, and {memory / 2**30:.3g} GiB may be used; lower pop_size"
         )
     return memory // needed
@@ -142,19 +143,19 @@ def sharded(function: Callable, devices: Sequence[Device]) -> Callable:
 
 
 def _sharded_runs(devices: tuple[Device, ...], engine: Engine, keys: Array) -> Result:
-    return sharded(Engine.run, devices)(engine, keys)
+    return sharded(loop.run, devices)(engine, keys)
 
 
 def _first_points(devices: object, engine: Engine, key: Array) -> Array:
-    return engine.blank(key).members.x[: engine.first_count]
+    return starting.first_points(engine.in_precision(), key)[: starting.first_count(engine)]
 
 
 def _first_scores(devices: object, problem: Problem, points: Array, key: Array) -> Scores:
-    return scores_of(problem, points, key, 0)
+    return evaluate(problem, points, key, 0)
 
 
 def _rest_of_run(devices: object, engine: Engine, key: Array, points: Array, scores: Scores) -> Result:
-    return jax.tree.map(lambda field: field[None], engine.run(key, (points, scores)))
+    return jax.tree.map(lambda field: field[None], loop.run(engine, key, (points, scores)))
 
 
 def _single_run(engine: Engine, devices: tuple[Device, ...]) -> Callable[[np.ndarray], Result]:
@@ -174,9 +175,9 @@ def _single_run(engine: Engine, devices: tuple[Device, ...]) -> Callable[[np.nda
     return run
 
 
-def unplaced(opt: Optimizer, for_vmap: bool) -> Engine:
-    """The engine with the user's functions read, and with its arrays on no device in particular."""
-    return jax.device_get(read(jax.device_get(opt.engine), for_vmap))
+def unplaced(opt: Optimizer) -> Engine:
+    """Return the engine with the user's functions traced, and with its arrays on no device in particular."""
+    return jax.device_get(trace_functions(jax.device_get(opt.engine)))
 
 
 def compiled(
@@ -187,7 +188,7 @@ def compiled(
         if options:
             raise ValueError("a problem with host=True cannot be a CUDA graph; leave cuda_graphs out")
         return lambda keys: _stacked(opt, keys)
-    engine = unplaced(opt, for_vmap=size > 1)
+    engine = unplaced(opt)
     if size == 1 and not options:
         program = _single_run(engine, tuple(devices))
     else:

@@ -9,25 +9,25 @@ import zipfile
 import zlib
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxde._base import checks
-from jaxde._base.compiling import handed_over, in_precision
+from jaxde._base.compiling import for_caller, in_precision
 from jaxde._base.files import atomically
-from jaxde._base.module import first_difference
+from jaxde._base.module import first_difference, replace_unchecked
 from jaxde._base.types import PyTree
-from jaxde.algorithms.relay import Relay, own_repair, search_for
+from jaxde._compat import checkpoints as earlier
 from jaxde.finishing import confirming_budget
-from jaxde.operators.random import ANY_KEY
-from jaxde.optimizer import Optimizer
+from jaxde.optimizer import Optimizer, starting
 from jaxde.optimizer.engine import Engine
+from jaxde.optimizer.python_loop import proposal_for_user
 from jaxde.state import State
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _HEADER = "jaxde-checkpoint"
 
 
@@ -46,7 +46,7 @@ def save(path: str | PathLike, state: State) -> None:
         raise FileNotFoundError(f"cannot save to {path}: the folder {Path(path).parent} does not exist")
     arrays = _arrays(state)
     header = {"format_version": FORMAT_VERSION, "structure": state.origin, "aux": _encoded(state.aux, arrays)}
-    header["limit_count"] = state.limit_count
+    header |= {"limit_count": state.constraint_count, "output_count": state.output_count}
     arrays[_HEADER] = np.array(json.dumps(header))
     with atomically(Path(path)) as file:
         np.savez(file, **arrays)
@@ -81,8 +81,16 @@ def _decoded(entry: Any, stored: dict[str, np.ndarray]) -> PyTree:
     return {"list": list, "tuple": tuple}[kind](_decoded(item, stored) for item in content)
 
 
-def _read(path: str | PathLike) -> tuple[dict[str, str], dict[str, np.ndarray], PyTree, int]:
-    """The settings, the arrays, the aux and the state's `limit_count`."""
+class _Contents(NamedTuple):
+    version: int
+    origin: dict[str, str]
+    arrays: dict[str, np.ndarray]
+    aux: PyTree
+    constraint_count: int
+    output_count: int
+
+
+def _read(path: str | PathLike) -> _Contents:
     data = Path(path).read_bytes()
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
@@ -91,11 +99,13 @@ def _read(path: str | PathLike) -> tuple[dict[str, str], dict[str, np.ndarray], 
         header = json.loads(str(stored.pop(_HEADER)))
         version = int(header["format_version"])
         if version <= FORMAT_VERSION:
-            return (
-                dict(header["structure"]),
-                stored,
-                _decoded(header.get("aux"), stored),
-                int(header.get("limit_count", 1)),
+            return _Contents(
+                version=version,
+                origin=earlier.upgrade_origin(dict(header["structure"])),
+                aux=_decoded(header.get("aux"), stored),
+                arrays=stored,
+                constraint_count=int(header.get("limit_count", 1)),
+                output_count=int(header.get("output_count", 0)),
             )
     except (ValueError, KeyError, TypeError, EOFError, OSError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise ValueError(f"{path} is damaged, or is not a jaxde checkpoint ({type(error).__name__})") from None
@@ -116,83 +126,104 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
     """
     if not isinstance(opt, Optimizer):
         raise TypeError(f"opt is a {type(opt).__name__}; call load(path, opt) with the Optimizer that is to go on")
-    origin, stored, aux, limit_count = _read(path)
+    saved = _in_precision_of(_read(path), opt.problem.dtype)
+    aux = saved.aux
     with in_precision(opt.problem.dtype):
         try:
-            engine = _as_minimize_had_it(opt.engine.outline(), origin)
-            if isinstance(engine.algorithm, Relay) and origin["algorithm.type"] in ("Recipe", "RDEx"):
-                state = _as_relay(engine, origin, stored)
+            opt = _as_minimize_had_it(opt, saved.origin)
+            engine = opt.engine.outline()
+            if saved.version < 4 and earlier.is_earlier_default(opt.algorithm, saved.origin):
+                _require_same(earlier.default_difference(opt.algorithm, engine, saved.origin))
+                _check_numbers(saved, engine.numbers()[: 2 * engine.problem.dim])
+                state = earlier.state_of_default(engine, saved.arrays, saved.constraint_count)
             else:
-                state = _state_of(engine, origin, stored, limit_count)
+                state = _state_of(engine, saved)
         except _Mismatch as mismatch:
             raise ValueError(
                 f"{path} was saved by a different optimizer ({mismatch}); build it with the same settings"
             ) from None
     if (aux is not None) and "aux" not in opt.problem.evaluator.functions.joint:
         raise ValueError(f"{path} was saved with an aux; make the problem with has_aux=True")
-    return handed_over(state, opt.problem.dtype).replace(aux=aux)
+    return for_caller(state, opt.problem.dtype).replace(aux=aux)
 
 
 class _Mismatch(Exception):
     """What differs between a checkpoint and an optimizer."""
 
 
-def _as_minimize_had_it(engine: Engine, origin: dict[str, str]) -> Engine:
-    """Under noise, `minimize` keeps the last of its budget from the optimizer."""
-    budget = int(origin["budget"])
-    if budget != engine.budget - confirming_budget(engine.problem, engine.budget, engine.budget - budget):
-        return engine
-    return engine.replace(budget=budget, history_at=tuple(count for count in engine.history_at if count <= budget))
-
-
-def _as_relay(engine: Engine, origin: dict[str, str], stored: dict[str, np.ndarray]) -> State:
-    """The first release's default was the DE of today's. Its run goes on as that leg of a relay."""
-    relay: Any = engine.prepared().algorithm
-    search = engine.algorithm.search.replace(constraint_handling=None)  # type: ignore[attr-defined]
-    if search.repair is own_repair:
-        search = search.replace(repair=search_for(engine.problem.dim).repair)
-    before = _state_of(engine.replace(algorithm=search), origin, stored, 1)
-
-    def adopted(state: State) -> State:
-        gen = engine.generation(engine.with_limits(state.members, 1), ANY_KEY, "init", 0, state.nfev)
-        memory = relay.adopted(gen.replace(is_sorted=False), state.memory)
-        return state.replace(memory=memory, njev=jnp.int32(0), numbers=engine.numbers(), origin=engine.origin())
-
-    return jax.jit(functools.reduce(lambda function, _: jax.vmap(function), before.nfev.shape, adopted))(before)
-
-
-def _state_of(engine: Engine, origin: dict[str, str], stored: dict[str, np.ndarray], limit_count: int) -> State:
-    saved_as, dtype = np.dtype(origin["dtype"]), engine.problem.dtype
-    if saved_as == np.float32:
-        origin = origin | {"dtype": str(dtype)}
-        stored = {name: array.astype(dtype) if array.dtype == saved_as else array for name, array in stored.items()}
-    if difference := first_difference(origin, dict(engine.origin())):
+def _require_same(difference: str | None) -> None:
+    if difference:
         raise _Mismatch(difference)
 
-    def template(key: jax.Array) -> State:
-        prepared = engine.prepared()
-        state = prepared.blank(key, limit_count)
-        if "njev" in stored:  # polishing may have counted some
-            state = state.replace(njev=state.nit)
-        if "proposal.size" not in stored:
-            return state
-        proposal = prepared.propose(state, key)
-        return state.replace(proposal=proposal if "proposal.is_nan" in stored else proposal._replace(is_nan=None))
 
-    key_shape = stored["proposal.key"].shape[-1:] if "proposal.key" in stored else (2,)
-    like = jax.eval_shape(template, np.zeros(key_shape, np.uint32))
-    expected, batch = _arrays(like), stored.get("nfev", np.zeros(())).shape
+def _in_precision_of(saved: _Contents, dtype: np.dtype) -> _Contents:
+    """A float32 state goes on in the problem's precision. Its `numbers` are still compared as they were saved."""
+    if saved.origin["dtype"] != "float32":
+        return saved
+    arrays = {name: array.astype(dtype) if array.dtype == np.float32 else array for name, array in saved.arrays.items()}
+    return saved._replace(
+        origin=saved.origin | {"dtype": str(dtype)}, arrays=arrays | {"numbers": saved.arrays["numbers"]}
+    )
+
+
+def _as_minimize_had_it(opt: Optimizer, origin: dict[str, str]) -> Optimizer:
+    """Under noise, `minimize` keeps the last of its budget from the optimizer."""
+    budget = int(origin["budget"])
+    if budget == opt.budget or budget != opt.budget - confirming_budget(opt.problem, opt.budget, opt.budget - budget):
+        return opt
+    history_at = [count for count in opt.engine.history_at if count <= budget]
+    shorter = Optimizer(opt.algorithm, opt.problem, budget, history_at=history_at).engine
+    return replace_unchecked(opt, engine=shorter.replace(x0=opt.engine.x0, trace=opt.engine.trace))
+
+
+def _check_numbers(saved: _Contents, numbers: jax.Array) -> None:
+    """Compare the leading bounds and parameters. In a batch they may differ by run, and are not compared."""
+    was = saved.arrays["numbers"]
+    if was.ndim == 1:
+        now = np.asarray(numbers).astype(was.dtype)
+        for j in np.flatnonzero(was[: len(now)] != now)[:1]:
+            raise _Mismatch(f"a bound or a parameter such as F was {was[j]!s} and is now {now[j]!s}")
+
+
+def _template(engine: Engine, saved: _Contents, key: jax.Array) -> State:
+    """Return a state with the structure that the saved one should have."""
+    engine = engine.in_precision()
+    stored = saved.arrays
+    x = starting.first_points(engine, key)
+    state = starting.blank(engine, x, key, saved.constraint_count, saved.output_count)
+    if "njev" in stored:  # polishing may have counted some
+        state = state.replace(njev=state.nit)
+    proposal = proposal_for_user(engine, state, key) if "proposal.size" in stored else None
+    if proposal is not None and "proposal.is_nan" not in stored:
+        proposal = proposal._replace(is_nan=None)
+    if engine.plan is None:
+        return state.replace(proposal=proposal)
+
+    # In a chain these follow `x0` and `gradient`, which the optimizer need not repeat.
+    def with_rows(array: jax.Array, name: str) -> jax.Array:
+        return jnp.resize(array, (stored[name].shape[-2], *array.shape[1:]))
+
+    members = jax.tree.map(lambda field: with_rows(field, "members.x"), state.members)
+    proposal = proposal and proposal._replace(points=with_rows(proposal.points, "proposal.points"))
+    return state.replace(members=members, proposal=proposal)
+
+
+def _state_of(engine: Engine, saved: _Contents) -> State:
+    _require_same(first_difference(saved.origin, dict(engine.origin())))
+    key_shape = saved.arrays["proposal.key"].shape[-1:] if "proposal.key" in saved.arrays else (2,)
+    like = jax.eval_shape(functools.partial(_template, engine, saved), np.zeros(key_shape, np.uint32))
+    expected = _arrays(like)
+    stored = earlier.rename_arrays(saved.arrays, expected)
     if unshared := sorted(set(expected) ^ set(stored)):
         raise _Mismatch(f"only one of them has {unshared[0]}")
+    batch = stored["nfev"].shape
+    stored["numbers"] = stored["numbers"].astype(engine.problem.dtype)
     for name, array in expected.items():
         if (stored[name].shape, stored[name].dtype) != (batch + array.shape, array.dtype):
             raise _Mismatch(
                 f"{name} is {stored[name].dtype}{stored[name].shape} and should be {array.dtype}{batch + array.shape}"
             )
+    _check_numbers(saved, engine.numbers())
     if not batch:
-        numbers = np.asarray(engine.numbers())
-        was, now = stored["numbers"].astype(saved_as), numbers.astype(saved_as)
-        if len(changed := np.flatnonzero(was != now)):
-            raise _Mismatch(f"a bound or a parameter such as F was {was[changed[0]]!s} and is now {now[changed[0]]!s}")
-        stored["numbers"] = numbers
+        stored["numbers"] = np.asarray(engine.numbers())
     return jax.tree.unflatten(jax.tree.structure(like), [jnp.asarray(stored[name]) for name in expected])

@@ -2,28 +2,33 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.compiling import handed_over, in_precision
-from jaxde._base.module import choose, evolve
+from jaxde._base.compiling import for_caller, in_precision
+from jaxde._base.module import replace_unchecked, static, tree_where
 from jaxde._base.types import PyTree
-from jaxde.algorithms.polish import Averaging, Polish, evaluations_per_iteration, has_converged
-from jaxde.contract import Algorithm
-from jaxde.operators import Points
+from jaxde.contract import Algorithm, Chain
+from jaxde.hybrids.chain import phase
+from jaxde.interruptible import run_interruptibly
+from jaxde.operators import Generation, Points
 from jaxde.optimizer import Optimizer
 from jaxde.optimizer.engine import Engine
-from jaxde.optimizer.supervision import supervised
+from jaxde.optimizer.resuming import take_over
 from jaxde.problem import Problem
-from jaxde.problem.call import SettledCall
+from jaxde.solvers.quasi_newton import quasi_newton
 from jaxde.state import State, Status
 
 _CANDIDATES = 8
+_ENDED_IN_GOOD_ORDER = (Status.BUDGET, Status.STAGNATION, Status.CONVERGED)
+
+
+def evaluations_per_iteration(dim: int) -> int:
+    """Return the most that a quasi-Newton iteration takes: central differences, and a line search."""
+    return 2 * dim + 10
 
 
 def polishing_budget(polish: bool | int, problem: Problem, budget: int) -> int:
@@ -34,7 +39,7 @@ def polishing_budget(polish: bool | int, problem: Problem, budget: int) -> int:
 
 
 def confirming_budget(problem: Problem, budget: int, spare: int) -> int:
-    """A tenth of the budget for a noisy problem, as far as the search can `spare` it."""
+    """Return a tenth of the budget for a noisy problem, as far as the search can `spare` it."""
     reserve = min(max(2, budget // 10), spare) if problem.noisy else 0
     return reserve if reserve >= 2 else 0
 
@@ -43,75 +48,105 @@ def _has_ended_with(state: State, *statuses: Status) -> Array:
     return jnp.isin(state.status, np.array(statuses, np.int32))
 
 
-def _ran(algorithm: Algorithm, problem: Problem, budget: int, rows: Array, key: Array, **options: Any) -> State:
-    """The last state of a run from these rows, which need not be rounded to solutions."""
-    opt = Optimizer(algorithm, problem, budget, **options)
-    return supervised(evolve(opt, engine=opt.engine.replace(x0=rows)), key)
+def polish(search: Optimizer, problem: Problem, state: State, key: Array, reserve: int, history_at: list[int]) -> State:
+    """Go on with `quasi_newton` as a last phase, unless the run had a reason to end for good.
 
-
-def _taken_over(state: State, after: State, wanted: Array, replaces: Array | bool) -> State:
-    """The state with the evaluations of a further run, and where that `replaces` it, with its best point."""
-    replaces = wanted & replaces
-    # The host's aux may be any object, which no array operation can choose between.
-    aux = choose(replaces, after.aux, state.aux) if checks.is_traced(replaces) else (after if replaces else state).aux
-    nfev = state.nfev + jnp.where(wanted, after.nfev, 0)
-    njev = state.njev if state.njev is None or after.njev is None else state.njev + jnp.where(wanted, after.njev, 0)
-    status = jnp.where(wanted & _has_ended_with(after, Status.TARGET, Status.INTERRUPTED), after.status, state.status)
-    return state.replace(best=choose(replaces, after.best, state.best), aux=aux, nfev=nfev, njev=njev, status=status)
-
-
-def polished(engine: Engine, problem: Problem, state: State, key: Array, reserve: int, counts: list[int]) -> State:
-    """After a local search from the best point, unless the run had a reason to end for good.
-
-    The history gains entries for these `counts` of the search's own evaluations.
+    The state keeps the search's own memory, so that it can be resumed. The history counts the phase as the last of the
+    budget, and has entries for all of `history_at` afterwards.
     """
-    wanted, after = _has_ended_with(state, Status.BUDGET, Status.STAGNATION), None
-    if reserve and (checks.is_traced(wanted) or wanted):
-        options = {"target": engine.target, "stop": SettledCall(has_converged), "gradient": engine.wants_gradients}
-        after = _ran(Polish(), problem, reserve, state.best.x[None], key, history_at=counts, **options)
+    budget = search.budget + max(1, reserve)
+    last_phase = Chain(phases=(phase(quasi_newton(), evaluations=max(1, reserve)),), strict=False)
+    options = {"target": search.engine.target, "gradient": search.engine.wants_gradients}
+    wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER)
     with in_precision(problem.dtype):
-        later = jnp.full(len(counts), jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan), problem.dtype)
-        if after is not None:
-            if engine.wants_gradients and state.njev is None:
-                state = state.replace(njev=jnp.zeros_like(state.nfev))
-            state = _taken_over(state, after, wanted, after.best.beats(state.best))
-            later = jnp.where(wanted, jnp.fmin(later, after.history), later)
+        later = jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan)
+        later = jnp.full(len(history_at) - len(state.history), later, problem.dtype)
         traces = jax.tree.map(lambda values: jnp.concatenate([values, jnp.full_like(later, jnp.nan)]), state.traces)
         state = state.replace(history=jnp.concatenate([state.history, later]), traces=traces)
-    return handed_over(state, problem.dtype)
+    if not reserve or not (checks.is_traced(wanted) or wanted):
+        return for_caller(state, problem.dtype)
+
+    counts = [min(count, budget) for count in history_at]
+    opt = Optimizer(last_phase, problem, budget, history_at=counts, **options).traced()  # type: ignore[arg-type]
+    status = jnp.where(wanted, Status.RUNNING.value, state.status)
+    start = state.replace(nfev=jnp.int32(search.budget), status=status, traces=None)
+    after = run_interruptibly(opt, key, take_over(opt.engine, start, key))
+    state = state.replace(
+        best=after.best,
+        aux=after.aux,
+        history=after.history,
+        nfev=state.nfev + (after.nfev - search.budget),
+        njev=after.njev if search.engine.wants_gradients else state.njev,
+        status=jnp.where(_has_ended_with(after, Status.TARGET, Status.INTERRUPTED), after.status, state.status),
+    )
+    return for_caller(state, problem.dtype)
 
 
-def confirmed(engine: Engine, problem: Problem, state: State, key: Array, reserve: int) -> State:
-    """With a best point that was chosen by means of fresh values, and a value that is the mean of yet others."""
-    wanted = _has_ended_with(state, Status.BUDGET, Status.STAGNATION, Status.TARGET)
+class Averaging(Algorithm):
+    """Evaluates its members again and again. Their fitness is the mean of their values, and the memory counts those."""
+
+    repair: str = static(default="clip")
+
+    @property
+    def least_size(self) -> int:
+        return 1
+
+    def init(self, gen: Generation) -> tuple[Points, Array]:
+        return gen.population, jnp.ones(gen.rows, gen.x.dtype)
+
+    def ask(self, gen: Generation, memory: Array) -> tuple[Array, PyTree]:
+        return gen.x, ()
+
+    def tell(self, gen: Generation, memory: Array, trials: Points, notes: PyTree) -> tuple[Points, Array]:
+        means = (memory * gen.population.fitness + trials.fitness) / (memory + 1)
+        population = gen.population.replace(fitness=jnp.where(trials.mask, means, gen.population.fitness))
+        return population, jnp.where(trials.mask, memory + 1, memory)
+
+
+def _average(problem: Problem, budget: int, rows: Array, key: Array) -> State:
+    """Evaluate these rows, which need not be rounded to solutions, until the budget is spent."""
+    opt = Optimizer(Averaging(pop_size=len(rows)), problem, budget)
+    return run_interruptibly(replace_unchecked(opt, engine=opt.engine.replace(x0=rows)), key)
+
+
+def _add_evaluations(state: State, after: State, wanted: Array) -> State:
+    status = jnp.where(wanted & _has_ended_with(after, Status.INTERRUPTED), after.status, state.status)
+    return state.replace(nfev=state.nfev + jnp.where(wanted, after.nfev, 0), status=status)
+
+
+def confirm(engine: Engine, problem: Problem, state: State, key: Array, reserve: int) -> State:
+    """Choose the best point by means of fresh values, and give it the mean of yet others."""
+    wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER, Status.TARGET)
     if not (checks.is_traced(wanted) or wanted):
         return state
-    count, half = max(1, min(_CANDIDATES, reserve // 8)), reserve // 2
+    count = max(1, min(_CANDIDATES, reserve // 8))
     with in_precision(problem.dtype):
-        best, members, memory = jax.tree.map(jnp.asarray, (state.best, state.members, state.memory))
-        rows = _candidates(engine.algorithm, best, members, memory, count)
+        rows = _candidates(engine, jax.tree.map(jnp.asarray, state.replace(aux=None)), count)
         rows = jnp.clip(rows, *problem.box.against(rows)[:2])
-    race = _ran(Averaging(pop_size=count), problem, reserve - half, rows, jax.random.fold_in(key, 1))
+    race = _average(problem, reserve - reserve // 2, rows, jax.random.fold_in(key, 1))
     with in_precision(problem.dtype):
         winner = jax.tree.map(jnp.asarray, race.members).sorted()[0]
         rows = jnp.tile(winner.x, (count, 1))
     if checks.is_traced(race.status) or race.status == Status.BUDGET:
-        last = _ran(Averaging(pop_size=count), problem, half, rows, jax.random.fold_in(key, 2))
+        last = _average(problem, reserve // 2, rows, jax.random.fold_in(key, 2))
         with in_precision(problem.dtype):
-            mean = jnp.average(last.members.fitness, weights=last.memory)
-            state = _taken_over(state, last.replace(best=winner.replace(fitness=mean)), wanted, True)
+            winner = winner.replace(fitness=jnp.average(last.members.fitness, weights=last.memory))
+            # The host's aux may be any object, which no array operation can choose between.
+            aux = tree_where(wanted, last.aux, state.aux) if checks.is_traced(wanted) else last.aux
+            state = _add_evaluations(state.replace(best=tree_where(wanted, winner, state.best), aux=aux), last, wanted)
     with in_precision(problem.dtype):
-        state = _taken_over(state, race, wanted, False)
+        state = _add_evaluations(state, race, wanted)
         if engine.target is not None:  # a lucky value may have ended the search
             was_luck = (state.status == Status.TARGET.value) & (state.best_fitness > engine.target)
             state = state.replace(status=jnp.where(was_luck, Status.STOPPED.value, state.status))
-    return handed_over(state, problem.dtype)
+    return for_caller(state, problem.dtype)
 
 
-def _candidates(algorithm: Algorithm, best: Points, members: Points, memory: PyTree, count: int) -> Array:
-    """The algorithm's own estimates of the optimum, the luckiest point, and the best members."""
-    ranked = members.sorted()
-    others = jnp.where(ranked.mask[:count, None], ranked.x[:count], best.x[None])
-    return jnp.resize(
-        jnp.concatenate([algorithm.estimates(members, memory), best.x[None], others]), (count, len(best.x))
-    )
+def _candidates(engine: Engine, state: State, count: int) -> Array:
+    """Return the solvers' own estimates of the optimum, the luckiest point, and the best members."""
+    each_solver = reversed(engine.for_each_solver())
+    estimates = [each.spec.estimates(*each.slot(state)) for each in each_solver if each.spec.estimates]
+    ranked = state.members.sorted()
+    others = jnp.where(ranked.mask[:count, None], ranked.x[:count], state.best.x[None])
+    rows = jnp.concatenate([*estimates, state.best.x[None], others])
+    return jnp.resize(jnp.where(jnp.isfinite(rows), rows, state.best.x[None]), (count, len(state.best.x)))

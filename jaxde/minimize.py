@@ -13,14 +13,14 @@ from jax.typing import ArrayLike
 
 from jaxde import finishing
 from jaxde._base import checks
-from jaxde._base.module import evolve
+from jaxde._base.layout import is_array, namespace
+from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
 from jaxde.algorithms import names
 from jaxde.algorithms.default import default_algorithm
-from jaxde.contract import Algorithm
-from jaxde.layout import is_array, namespace
+from jaxde.contract import Algorithm, Solver
+from jaxde.interruptible import run_interruptibly
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
-from jaxde.optimizer.supervision import supervised
 from jaxde.problem import Problem
 from jaxde.problem.evaluator import Evaluator
 from jaxde.state import Result, State
@@ -33,7 +33,7 @@ def minimize(
     *,
     key: Array,
     budget: int | None = None,
-    algorithm: str | Algorithm | None = None,
+    algorithm: str | Solver | None = None,
     x0: PyTree = None,
     target: ArrayLike | None = None,
     patience: int | None = None,
@@ -58,13 +58,13 @@ def minimize(
     Args:
         key: a JAX random key.
         budget: the most points to evaluate; by default 10,000 per dimension.
-        algorithm: a name or an `Algorithm`; by default `default_algorithm(dim)`.
+        algorithm: a name, an `Algorithm`, or another `Solver` such as a `chain`; by default `default_algorithm(dim)`.
         x0: as for `Optimizer`. If the bounds are two numbers, the solution takes the structure of `x0`.
         target, patience, stop, history_at, trace, padding: as for `Optimizer`.
         gradient: let the default algorithm and polishing use exact gradients where JAX can compute them. Each
             counts in `result.njev`, and as three evaluations of the budget.
         polish: set aside this many evaluations of the budget, or with True up to a fifth of it, to refine the
-            best point by a quasi-Newton search inside the box and along the constraints. Integer coordinates
+            best point by `quasi_newton` as a last phase, inside the box and along the constraints. Integer coordinates
             stay as they are. `history` counts these evaluations as the last of the budget.
         callback: called with the `State` after every generation; a true result stops the run.
         progress: show a progress bar.
@@ -94,7 +94,8 @@ def minimize(
         raise TypeError(f"state is a {type(state).__name__}; pass a State, or the Result of an earlier minimize")
     polishing = finishing.polishing_budget(polish, problem, budget)
     algorithm = _algorithm_for(algorithm, problem, budget - polishing, x0, state)
-    needed = algorithm.first_size if state is None else int(dict(state.origin)["budget"])
+    needed = algorithm.first_size if isinstance(algorithm, Algorithm) else 1
+    needed = needed if state is None else int(dict(state.origin)["budget"])
     confirming = finishing.confirming_budget(problem, budget - polishing, budget - polishing - needed)
     searching = budget - polishing - confirming
     searched = [count for count in history_at if not searching < count <= budget] if searching < budget else history_at
@@ -111,17 +112,17 @@ def minimize(
         padding=padding,
         expected_runs=1,
         gradient=gradient,
-    ).current()
+    ).traced()
 
-    state = supervised(opt, key, None if state is None else opt.resume(state), callback, progress)
+    state = run_interruptibly(opt, key, None if state is None else opt.resume(state), callback, progress)
     if searching < budget:
-        state = _finished(opt, problem, state, key, polishing, confirming, list(history_at))
+        state = _finish(opt, problem, state, key, polishing, confirming, list(history_at))
     result = opt.result(state)
     if checks.is_traced(opt.problem.evaluator):
         result = result.replace(
-            fun=_differentiable(result.fun, problem.current(lambda: [1]).evaluator, state.best.x, key)
+            fun=_differentiable(result.fun, problem.traced(lambda: [1]).evaluator, state.best.x, key)
         )
-    return evolve(result, _state=state)
+    return replace_unchecked(result, _state=state)
 
 
 def _problem_of(fun: Callable | Problem, lower: PyTree, upper: PyTree, x0: PyTree, options: dict[str, Any]) -> Problem:
@@ -145,29 +146,33 @@ def _problem_of(fun: Callable | Problem, lower: PyTree, upper: PyTree, x0: PyTre
 
 
 def _algorithm_for(
-    given: str | Algorithm | None, problem: Problem, budget: int, x0: PyTree, state: State | None
-) -> Algorithm:
+    given: str | Solver | None, problem: Problem, budget: int, x0: PyTree, state: State | None
+) -> Solver:
     """A population that is sized by a rule makes room for `x0`, and keeps the size that `state` began with."""
     algorithm: Any = default_algorithm(problem.dim) if given is None else given
     algorithm = names.algorithm(algorithm) if isinstance(algorithm, str) else algorithm
-    if not isinstance(algorithm, Algorithm):
-        raise TypeError(f"algorithm={given!r} must be a name, such as 'JADE', or an Algorithm, such as jaxde.jade()")
-    if not callable(algorithm.pop_size):
+    if not isinstance(algorithm, Solver):
+        raise TypeError(f"algorithm={given!r} must be a name, such as 'JADE', or a Solver, such as jaxde.jade()")
+    if not isinstance(algorithm, Algorithm) or not callable(algorithm.pop_size):
         return algorithm
     if state is not None:
-        return algorithm.replace(pop_size=max(algorithm.least_size, state.members.x.shape[-2]))
+        return algorithm.replace(pop_size=max(algorithm.least_size, _first_size_of(state)))
     points = 0 if x0 is None else len(problem.layout.flatten("x0", x0, problem.dtype))
     return algorithm.replace(pop_size=max(points, algorithm.sized(problem.dim, budget).first_size))
 
 
-def _finished(
+def _first_size_of(state: State) -> int:
+    size = dict(state.origin).get("algorithm.pop_size", "")
+    return int(size) if size.isdigit() else state.members.x.shape[-2]
+
+
+def _finish(
     opt: Optimizer, problem: Problem, state: State, key: Array, polishing: int, confirming: int, history_at: list[int]
 ) -> State:
-    """After the evaluations that were set aside. The history counts them as the last of the budget."""
-    counts = [min(count - opt.budget, polishing) for count in history_at[len(state.history) :]]
-    state = finishing.polished(opt.engine, problem, state, key, polishing, counts)
+    """Spend the evaluations that were set aside. The history counts them as the last of the budget."""
+    state = finishing.polish(opt, problem, state, key, polishing, history_at)
     if confirming:
-        state = finishing.confirmed(opt.engine, problem, state, key, confirming)
+        state = finishing.confirm(opt.engine, problem, state, key, confirming)
     origin = dict(state.origin) | {"history_at": str(tuple(map(int, history_at)))}
     return state.replace(origin=tuple(origin.items()))
 

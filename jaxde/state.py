@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxde._base.checks import is_traced
+from jaxde._base.layout import Layout
 from jaxde._base.module import Module, static
 from jaxde._base.types import Count, PyTree
-from jaxde.layout import Layout
 from jaxde.operators.points import Points
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. `BUDGET`, `TARGET`, `STAGNATION` and `STOPPED` are successes."""
+    """Why a run ended. `BUDGET`, `TARGET`, `STAGNATION`, `STOPPED` and `CONVERGED` are successes."""
 
     RUNNING = 0
     BUDGET = 1
@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 7
     UNBOUNDED = 8
     NAN_TRIALS = 9
+    CONVERGED = 10
 
 
 _MESSAGES = {
@@ -39,6 +40,7 @@ _MESSAGES = {
     Status.TARGET: "The target value was reached.",
     Status.STAGNATION: "The run stagnated: the best point did not improve within `patience` generations.",
     Status.STOPPED: "The stopping rule, the callback or the objective stopped the run.",
+    Status.CONVERGED: "The search converged, or its last phase ended, before the budget was spent.",
     Status.INTERRUPTED: "The run was interrupted; this is the best point so far.",
     Status.NOT_FINITE: "No finite value of the objective was found.",
     Status.INFEASIBLE: "No feasible point was found; this is the one with the least violation.",
@@ -63,6 +65,22 @@ class Proposal(NamedTuple):
     is_nan: Array | None = None  # whether a user's part has spoilt every trial
 
 
+class Schedule(NamedTuple):
+    """Where a chain stands. Positions are those of its flattened plan, and `starts` and `ends` count evaluations."""
+
+    position: Array
+    starts: Array  # by position: of a phase, or of a chain's present round
+    ends: Array
+    start_nit: Array  # the generations before the present phase
+    improved_at: Array  # the evaluations spent when the incumbent was found
+    own_best: Points  # the present phase's best value, without its point
+    stalled: Array  # the generations since that improved
+    is_starting: Array  # whether the phase has yet to make a generation
+    is_over: Array
+    has_stagnated: Array  # whether `patience` has ended the chain
+    key: Array  # for the solvers that start
+
+
 class State(Module):
     """Everything about a run between two generations.
 
@@ -76,7 +94,7 @@ class State(Module):
             which its count was reached, and is NaN if there was none.
         stalled: the generations since the best point last improved.
         status: a `Status`, as an integer.
-        memory: the algorithm's own state, such as its archive and adapted parameters.
+        memory: the algorithm's own state, such as its archive and adapted parameters. A chain has one per solver.
         aux: with `has_aux`, what the objective returned beside its value at the best point.
     """
 
@@ -92,7 +110,9 @@ class State(Module):
     aux: PyTree = None
     traces: dict[str, Array] | None = None
     njev: Array | None = None  # None unless the algorithm reads gradients
-    limit_count: int = static(default=1)
+    schedule: Schedule | None = None  # None for a lone algorithm
+    constraint_count: int = static(default=1)
+    output_count: int = static(default=0)
     # The numeric and the structural settings that made this state, by which `load` knows a mismatch.
     numbers: Array
     origin: tuple[tuple[str, str], ...] = static()
@@ -100,7 +120,10 @@ class State(Module):
 
     @property
     def population(self) -> PyTree:
-        """The members, stacked. A population that has shrunk is followed by padding: see `active`."""
+        """The members, stacked. A population that has shrunk is followed by padding: see `active`.
+
+        In a chain they are those of the latest DE, whose best member gives way to a better point from another phase.
+        """
         return self.layout.unflatten(self.members.x)
 
     @property
@@ -208,7 +231,8 @@ def result_of(state: State) -> Result:
         nit=state.nit,
         njev=jnp.zeros_like(state.nit) if state.njev is None else state.njev,
         status=status,
-        success=(status >= Status.BUDGET.value) & (status <= Status.STOPPED.value),
+        success=((status >= Status.BUDGET.value) & (status <= Status.STOPPED.value))
+        | (status == Status.CONVERGED.value),
         history=state.history,
         traces=state.traces,
         aux=state.aux,

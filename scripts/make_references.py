@@ -21,7 +21,7 @@ from optproblems import cec2005
 
 import jaxde
 from jaxde import benchmarks
-from jaxde.study import check
+from jaxde.study.running import check
 
 # Distances from the optimum, as fractions of the way to a random point. Farther out, CEC2013 F8 is rounding noise.
 REACHES = np.array([1, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4])[:, None]

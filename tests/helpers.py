@@ -30,7 +30,7 @@ def shared(name):
 _PRESETS = re.compile(r"DE/(?!rand/1/bin|current-to-best/1/exp).*|SHADE\d|ReSHADE[123]")
 
 
-def names_with_quick(*quick, others=None):
+def names_with_quick(*quick, others=None, without=()):
     """Every algorithm's name. The README's command tests the `quick` ones, CI the `others`, and `-m slow` the rest.
 
     By default the others are all that are more than a preset.
@@ -40,7 +40,7 @@ def names_with_quick(*quick, others=None):
         is_in_ci = not _PRESETS.fullmatch(name) if others is None else name in others
         return [] if name in quick else [pytest.mark.exhaustive if is_in_ci else pytest.mark.slow]
 
-    return [pytest.param(name, marks=marks(name)) for name in jaxde.algorithm_names()]
+    return [pytest.param(name, marks=marks(name)) for name in jaxde.algorithm_names() if name not in without]
 
 
 def contents(folder):

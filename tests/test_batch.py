@@ -78,7 +78,8 @@ def test_a_gpu_gets_all_runs_that_fit_in_one_program(fitting, devices, size):
 def test_several_devices_with_uneven_and_split_batches(tmp_path):
     program = f"""
 import jax, numpy as np, jaxde
-from jaxde.study import Study, run_study
+from jaxde.study import Study
+from jaxde.study import run_study
 assert jax.device_count() == 3
 opt = jaxde.Optimizer(jaxde.jade(pop_size=10), jaxde.Problem(lambda x: (x * x).sum(), [-5, -5], 5), 300, target=1e-3)
 keys = jax.random.split(jax.random.key(0), 7)

@@ -185,3 +185,66 @@ def test_format_3_opens_whole_and_goes_on():
     assert_same(state.traces["F"], np.array([0.5, np.nan, np.nan]))
     state = opt.tell(state, opt.problem.evaluate(state.proposal.points))
     assert_same(opt.advance(state, KEY).traces["F"], np.full(3, 0.5))
+
+
+def test_a_format_3_run_under_constraint_handling_goes_on_as_it_did():
+    """The file is this optimizer's state after a step, and the value is where release 0.2.0 went from it."""
+    problem = jaxde.Problem(sphere, np.full(3, -5.0), 5, constraints=lambda x: 1 - x[:2])
+    opt = jaxde.Optimizer(jaxde.jade(pop_size=8, constraint_handling=True), problem, 900)
+    state = jaxde.load(ROOT / "tests/formats/checkpoints-3/handled.npz", opt)
+    assert opt.advance(state, KEY, 100).best_fitness == pytest.approx(2.0655657148038764, rel=1e-9)
+
+
+def assert_kept(state, file):
+    with np.load(file) as saved:
+        kept = state.population, state.active, state.best_x, state.best_fitness, state.nfev, state.nit, state.history
+        names = "members.x", "members.present", "best.x", "best.fitness", "nfev", "nit", "history"
+        assert_same(kept, tuple(saved[name] for name in names))
+
+
+@pytest.mark.exhaustive
+def test_the_second_releases_default_goes_on_with_a_new_round():
+    """A callback of `minimize` saved this file. Never rewrite the files in default-3."""
+    file = ROOT / "tests/formats/default-3/constrained.npz"
+    problem = jaxde.Problem(sphere, np.full(3, -5.0), 5, constraints=lambda x: 1 - x[:2])
+    options = {"budget": 900, "history_at": [10, 900], "trace": True}
+    state = jaxde.load(file, jaxde.Optimizer(jaxde.default_algorithm(3), problem, **options))
+    assert_kept(state, file)
+    result = jaxde.minimize(problem, key=KEY, state=state, **options)
+    assert (result.nfev, result.fun, result.traces["leg"][0]) == (900, pytest.approx(2, abs=1e-6), 0)
+    with pytest.raises(ValueError, match="budget was '900'"):
+        jaxde.load(file, jaxde.Optimizer(jaxde.default_algorithm(3), problem, **options | {"budget": 901}))
+
+
+def test_the_second_releases_default_keeps_its_pending_proposal(tmp_path):
+    file = ROOT / "tests/formats/default-3/asked.npz"
+    opt = jaxde.Optimizer(jaxde.default_algorithm(3), jaxde.Problem(None, np.full(3, -5.0), 5), 900)
+    jaxde.save(tmp_path / "again", jaxde.load(file, opt))
+    state = jaxde.load(tmp_path / "again", opt)
+    assert_kept(state, file)
+    points, count = np.load(file)["proposal.points"], np.load(file)["proposal.size"]
+    after = opt.tell(state, -np.arange(1.0, len(points) + 1))
+    assert_same((after.nfev, after.best_x), (state.nfev + count, points[count - 1]))
+    assert opt.ask(after, KEY)[1].counted.any()
+
+
+def test_a_batch_of_the_second_releases_relay_with_its_own_de():
+    file = ROOT / "tests/formats/default-3/batch.npz"
+    opt = jaxde.Optimizer(jaxde.relay(search=jaxde.jade()), jaxde.Problem(sphere, np.full(3, -5.0), 5), 900)
+    states = jaxde.load(file, opt)
+    assert_same(states.best_x, np.load(file)["best.x"])
+    assert opt.advance(jax.tree.map(lambda field: field[1], states), KEY, 40).best_fitness < 1e-9
+
+
+def format_4_optimizer():
+    hybrid = jaxde.chain(jaxde.phase(jaxde.jde(pop_size=8), evaluations=24), jaxde.cma_es(), jaxde.multi_start())
+    return jaxde.Optimizer(hybrid, jaxde.Problem(sphere, [-5, -5], 5), 200)
+
+
+def test_format_4_opens_whole_and_goes_on():
+    """The file is this optimizer's state after four steps and an ask. Never rewrite it."""
+    opt = format_4_optimizer()
+    state = jaxde.load(ROOT / "tests/formats/checkpoints-4/chain.npz", opt)
+    assert (state.nfev, state.counted.sum()) == (36, 6)
+    state = opt.advance(opt.tell(state, opt.problem.evaluate(state.proposal.points)), KEY)
+    assert (state.nfev, state.best_fitness < 1e-12) == (200, True)

@@ -101,7 +101,9 @@ def test_docstring_examples(name):
 
 def test_every_factory_has_an_example():
     factories = [
-        name for name, value in PUBLIC.items() if inspect.isfunction(value) and ".algorithms." in value.__module__
+        name
+        for name, value in PUBLIC.items()
+        if inspect.isfunction(value) and value.__module__.split(".")[1] in ("algorithms", "hybrids", "solvers")
     ]
     assert set(factories) - set(WITH_EXAMPLES) == {"algorithm_names"}
 

@@ -14,8 +14,8 @@ from hypothesis.extra.numpy import arrays
 import jaxde
 from jaxde import operators as ops
 from jaxde.operators.repair import REPAIRS
-from jaxde.study import specs
-from jaxde.study.foreign import read_results
+from jaxde.study.planning import specs
+from jaxde.study.storing.foreign import read_results
 
 # Few shapes, since each is compiled. XLA flushes subnormal numbers to zero.
 ROWS, DIM = 8, 3

@@ -1,22 +1,18 @@
 """Every route gives the same run, at sizes that fill the processor's vectors and for long enough to adapt."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxde
+from jaxde.optimizer.stages import stages_of
 from jaxde.study import Study, run_study
 
 from helpers import names_with_quick
 
 pytestmark = pytest.mark.optimised
 DIM, RUNS = 10, 3
-
-
-@pytest.fixture(autouse=True)
-def release_programs():
-    yield
-    jax.clear_caches()
 
 
 def by_scan(opt, key):
@@ -34,27 +30,59 @@ def by_ask_and_tell(opt, key):
 
 
 # A fault of the compiler shows in an operator, and these have the main kinds between them.
-@pytest.mark.parametrize("name", names_with_quick("jSO", others=("jDE", "CoBiDE", "SaDE", "ReJADE", "RDEx", "Relay")))
+@pytest.mark.parametrize(
+    "name", names_with_quick("jSO", others=("jDE", "CoBiDE", "SaDE", "ReJADE", "RDEx", "CMA-ES"), without=["Relay"])
+)
 def test_every_route_gives_the_same_run(name, tmp_path):
-    # Finite differences magnify rounding a hundred million times, so descents agree only for their first steps.
-    assert_same_by_every_route(name, "cec2017", 4, tmp_path, checkpoints=4 if name == "Relay" else None)
+    assert_same_by_every_route(name, "cec2017", 4, tmp_path)
+
+
+def terraces(x):
+    """Its values are multiples of 2⁻²⁰, so rounding cannot turn a comparison, and it keeps the bowl's gradient."""
+    bowl = ((x - 1) ** 2).sum() + jnp.sin(3 * x).sum()
+    return jnp.round(bowl * 2**20) / 2**20 + (bowl - jax.lax.stop_gradient(bowl))
 
 
 @pytest.mark.exhaustive
-def test_the_defaults_other_legs_agree_to_the_end(tmp_path):
-    valley = jaxde.benchmarks.get("cec2017", 4, DIM)
-    problem = jaxde.Problem(
-        lambda x, key: valley.evaluate(x[None])[0], valley.lower, valley.upper, noisy=True
-    )  # no descents
-    assert_same_by_every_route("Relay", problem, 1, tmp_path)
+@pytest.mark.parametrize("gradient", [False, True])
+def test_the_default_agrees_over_a_whole_run(gradient):
+    """Finite differences magnify rounding a hundred million times, so on most functions routes soon part ways."""
+    options = {"budget": 1500, "history_at": range(5, 1501, 5), "trace": True, "gradient": gradient}
+    problem = jaxde.Problem(terraces, np.full(3, -5.0), 5)
+    opt = jaxde.Optimizer(jaxde.default_algorithm(3), problem, **options)
+    keys = jax.random.split(jax.random.key(0))
+    expected = jaxde.minimize(problem, key=keys[0], **options)
+    assert set(expected.traces["leg"].tolist()) == {0, 1, 2}
+    assert (expected.njev > 0) == gradient
+
+    def first(results):
+        return jax.tree.map(lambda field: field[0], results)
+
+    routes = {
+        "step under scan": opt.result(
+            jax.lax.scan(lambda state, _: (opt.step(state, keys[0]), None), opt.init(keys[0]), length=900)[0]
+        ),
+        "ask and tell": by_ask_and_tell(opt, keys[0]),
+        "vmap": first(jax.vmap(opt.run)(keys)),
+        "run_many": first(jaxde.run_many(opt, keys)),
+    }
+    if not gradient:
+        host = jaxde.Problem(jax.jit(terraces), np.full(3, -5.0), 5, host=True)
+        routes["host"] = jaxde.minimize(host, key=keys[0], **options)
+    for route, found in routes.items():
+        assert (found.nfev, found.nit, found.njev) == (expected.nfev, expected.nit, expected.njev), route
+        np.testing.assert_allclose(found.history, expected.history, atol=1e-5, err_msg=route)
+        np.testing.assert_allclose(found.traces["diversity"], expected.traces["diversity"], atol=1e-6, err_msg=route)
 
 
-def assert_same_by_every_route(name, source, function, tmp_path, checkpoints=None):
-    size = jaxde.algorithm(name).sized(DIM, 10_000 * DIM).first_size
+def assert_same_by_every_route(name, source, function, tmp_path):
+    size = jaxde.Optimizer(
+        jaxde.algorithm(name), jaxde.Problem(None, np.zeros(DIM), 1), 10_000 * DIM
+    ).engine.spec.pop_size
     study = Study([f"{name}:pop_size={size}"], source, functions=function, dim=DIM, runs=RUNS, budget=25 * size)
     [cell] = study.cells()
     opt, keys = cell.optimizer(), cell.keys()
-    assert len(opt.engine.stages()) == 1
+    assert len(stages_of(opt.engine.for_each_solver()[-1])) == 1
     staged = jaxde.Optimizer(opt.algorithm, opt.problem, opt.budget, history_at=cell.checkpoints, padding=2)
 
     expected = np.array([staged.run(key).history for key in keys])
@@ -67,6 +95,4 @@ def assert_same_by_every_route(name, source, function, tmp_path, checkpoints=Non
     }
     assert (expected[:, -1] < expected[:, 0] / 2).all()
     for route, found in curves.items():
-        np.testing.assert_allclose(
-            np.array(found)[:, :checkpoints], expected[: len(found), :checkpoints], rtol=1e-5, err_msg=route
-        )
+        np.testing.assert_allclose(found, expected[: len(found)], rtol=1e-5, err_msg=route)

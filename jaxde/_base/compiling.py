@@ -53,7 +53,7 @@ def in_precision(dtype: np.dtype) -> contextlib.AbstractContextManager:
     return jax.enable_x64(True) if is_beyond_jax(dtype) else contextlib.nullcontext()
 
 
-def handed_over(tree: Tree, dtype: np.dtype) -> Tree:
+def for_caller(tree: Tree, dtype: np.dtype) -> Tree:
     """Results for the caller: as NumPy arrays if their JAX would round them at the first operation."""
     if not is_beyond_jax(dtype) or is_traced(tree):
         return tree

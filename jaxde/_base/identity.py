@@ -30,7 +30,7 @@ _STDLIB = sysconfig.get_path("stdlib")
 _INSTALLED = ("site-packages", "dist-packages")
 # Their state moves on as they are used, or says nothing of what is computed.
 _TOOLS = ("numpy.random", "random", "logging", "multiprocessing", "concurrent", "threading", "queue", "tqdm", "_")
-_MOST_ENTRIES, _MOST_DEPTH = 32, 40
+_MAX_ENTRIES, _MAX_DEPTH = 32, 40
 
 
 def digest(*parts: object) -> str:
@@ -158,10 +158,10 @@ class _Walk:
             self.found[path] = array_digest(value)
         elif type(value).__name__ == "Ref" and type(value).__module__.startswith("jax."):
             self.found[path] = array_digest(value[...])
-        elif id(value) not in self.seen and depth < _MOST_DEPTH:
+        elif id(value) not in self.seen and depth < _MAX_DEPTH:
             self.seen[id(value)] = value
             self.found[path], parts = self.opened(value)
-            inner = self if len(parts) <= _MOST_ENTRIES else _Walk(self.code_digest, seen=self.seen)
+            inner = self if len(parts) <= _MAX_ENTRIES else _Walk(self.code_digest, seen=self.seen)
             for label, part in parts.items():
                 inner.visit(part, f"{path} > {label}", depth + 1)
             if inner is not self:

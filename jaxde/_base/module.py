@@ -85,12 +85,12 @@ def initialise(module: Tree, /, **fields: Any) -> Tree:
     return module
 
 
-def evolve(module: Tree, /, **changes: Any) -> Tree:
+def replace_unchecked(module: Tree, /, **changes: Any) -> Tree:
     """An unchecked copy with some fields changed."""
     return initialise(copy.copy(module), **changes)
 
 
-def choose(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
+def tree_where(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """One of two pytrees of the same structure, picked by a traced scalar."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 

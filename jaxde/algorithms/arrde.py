@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base.arithmetic import round_to_int
-from jaxde._base.module import choose
+from jaxde._base.module import tree_where
 from jaxde._base.types import PyTree
 from jaxde.algorithms.arrde_pools import Pools, Ring, sample_outside
 from jaxde.algorithms.sizes import arrde_size
@@ -122,15 +122,15 @@ class ARRDE(Algorithm):
         failed = ~population[0].beats(pools.champion) & (memory.restarts < round_to_int(1 + 4 * progress))
         restart = ~growing & ((phase != RESTART) | failed)
 
-        pools = choose(phase != RESTART, pools.save_history(gen.rng, memory.history), pools)
-        pools = choose((phase == FIRST) | converged, pools.save_population(gen.rng, population), pools)
+        pools = tree_where(phase != RESTART, pools.save_history(gen.rng, memory.history), pools)
+        pools = tree_where((phase == FIRST) | converged, pools.save_population(gen.rng, population), pools)
         pools = pools.retire(gen.box, population, memory.archive)
 
         last = progress > _LAST_PHASE
         refined = pools.refined(gen, memory.trail.points, with_champion=growing & last).first(size).sorted()
         tolerance = jnp.where(restart, 1e-4, jnp.where(last, 0, 1e-6))
-        return choose(restart, population, refined).first(size), memory._replace(
-            history=choose(restart, History.filled(gen, _SLOTS, F=0.3, CR=0.8), pools.draw_history(gen.rng)),
+        return tree_where(restart, population, refined).first(size), memory._replace(
+            history=tree_where(restart, History.filled(gen, _SLOTS, F=0.3, CR=0.8), pools.draw_history(gen.rng)),
             archive=memory.archive.first(0),
             phase=jnp.where(restart, RESTART, REFINE).astype(jnp.int32),
             tolerance=tolerance.astype(gen.x.dtype),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import operators as ops
-from jaxde._base.module import choose
+from jaxde._base.module import tree_where
 from jaxde.operators import Box, Generation, History, Points, Rng
 from jaxde.operators.archive import write_rows
 from jaxde.operators.points import argsort, take
@@ -92,7 +92,7 @@ class Pools(NamedTuple):
         return self._replace(
             finished=ops.add_to_archive(rng, self.finished, population, population.mask, room, seen),
             finished_count=seen + population.size,
-            champion=choose(population[0].beats(self.champion), population[0], self.champion),
+            champion=tree_where(population[0].beats(self.champion), population[0], self.champion),
         )
 
     def retire(self, box: Box, population: Points, archive: Points) -> Pools:
@@ -112,7 +112,7 @@ class Pools(NamedTuple):
         each best first, and then repeats."""
         finished, retired = self.finished, self.retired.points
         shuffled = argsort(jnp.where(finished.mask, gen.rng.bits(len(finished)) >> 1, jnp.uint32(2**31)))
-        points = choose(
+        points = tree_where(
             trail.size > 0, *(source[gen.rng.integers(gen.rows, source.size)] for source in (trail, finished))
         )
         place = gen.index

@@ -12,6 +12,7 @@ from jaxde._base import checks
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
 from jaxde.algorithms.code import code
+from jaxde.algorithms.default import relay
 from jaxde.algorithms.epsde import epsde
 from jaxde.algorithms.jade import agde, jade, jade_eig
 from jaxde.algorithms.jso import jso
@@ -20,14 +21,14 @@ from jaxde.algorithms.opposition import ode
 from jaxde.algorithms.options import preset
 from jaxde.algorithms.quasi_reflection import rede, rejade, rejde, reshade
 from jaxde.algorithms.rdex import rdex
-from jaxde.algorithms.relay import relay
 from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
-from jaxde.contract import Algorithm
+from jaxde.contract import Solver
 from jaxde.operators.mutation import STRATEGIES
+from jaxde.solvers.cma_es import cma_es
 
-Factory = Callable[..., Algorithm]
+Factory = Callable[..., Solver]
 
 _FACTORIES: dict[str, Factory] = {
     **{f"DE/{name}/{kind}": preset(de, f"{name}/{kind}") for name in STRATEGIES for kind in ("bin", "exp")},
@@ -64,10 +65,12 @@ _FACTORIES: dict[str, Factory] = {
     "RDEx": rdex,
     "ARRDE": arrde,
     "Relay": relay,
+    "CMA-ES": cma_es,
 }
 _ALIASES: dict[str, Factory] = {
     "LSHADE": lshade,
     "LSRTDE": lsrtde,
+    "CMAES": cma_es,
     "DE": de,
     **{f"DE/{name}": preset(de, name) for name in STRATEGIES},
 }
@@ -78,7 +81,7 @@ def algorithm_names() -> list[str]:
     return list(_FACTORIES)
 
 
-def build(name: str, factory: Factory, options: dict[str, Any]) -> Algorithm:
+def build(name: str, factory: Factory, options: dict[str, Any]) -> Solver:
     """`factory(**options)`, with a suggestion in place of Python's error for a misspelt option."""
     try:
         built = factory(**options)
@@ -86,17 +89,19 @@ def build(name: str, factory: Factory, options: dict[str, Any]) -> Algorithm:
         match = re.search(r"unexpected keyword argument '(\w+)'", str(error))
         if match is None or match[1] not in options:
             raise
+        if match[1] == "restrained":
+            raise TypeError(f"{name} is no DE, so it has no donors to restrain; leave U- and restrained out") from None
         parameters = inspect.signature(factory).parameters.values()
         known = [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
         if len(known) < len(parameters):
             known += [field.name for field in dataclasses.fields(factory())]  # type: ignore[arg-type]
         raise TypeError(str(checks.unknown(f"option of {name}", match[1], known))) from None
-    if not isinstance(built, Algorithm):
-        raise TypeError(f"{name} returned {built!r}; it must return an Algorithm, such as a jaxde.Recipe")
+    if not isinstance(built, Solver):
+        raise TypeError(f"{name} returned {built!r}; it must return a Solver, such as a jaxde.Recipe")
     return built
 
 
-def algorithm(name: str, **options: Any) -> Algorithm:
+def algorithm(name: str, **options: Any) -> Any:
     """The algorithm with this name, in any letter case. The prefix "U-" sets `restrained=False`.
 
     Examples:

@@ -20,7 +20,7 @@ from jaxde.operators.points import argsort, take
 
 _STRATEGIES = 4
 _BINS = 128
-_LEAST_WEIGHT = 0.01
+_MIN_WEIGHT = 0.01
 
 
 class Memory(NamedTuple):
@@ -106,7 +106,7 @@ class SaDE(Algorithm):
         uses = memory.uses.at[gen.nit % period].set(count(used, axis=1))
         wins, tries = sums(successes, uses)
         rates = wins.astype(CR.dtype) / jnp.maximum(tries, 1).astype(CR.dtype)
-        weights = jnp.where(generation >= period, rates + _LEAST_WEIGHT, memory.weights)
+        weights = jnp.where(generation >= period, rates + _MIN_WEIGHT, memory.weights)
 
         # What the original does at the start of the next generation: take medians, then drop the oldest.
         bins = jnp.where(won, jnp.minimum(CR * _BINS, _BINS - 1).astype(jnp.uint8), _BINS)

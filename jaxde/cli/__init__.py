@@ -11,7 +11,7 @@ import jax
 
 from jaxde.cli.arguments import parser
 from jaxde.cli.cache import use_cache
-from jaxde.study.blame import explained
+from jaxde.study.planning.blame import explained
 
 __all__ = ["main"]
 

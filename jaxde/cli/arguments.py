@@ -8,7 +8,7 @@ from pathlib import Path
 
 import jaxde
 from jaxde.cli import commands
-from jaxde.study.exporting import FORMATS
+from jaxde.study.reporting.exporting import FORMATS
 
 
 def _count(text: str) -> int | float:

@@ -13,11 +13,12 @@ from jaxde import algorithm_names, benchmarks
 from jaxde import study as studies
 from jaxde._base import checks
 from jaxde.benchmarks.protocol import as_ranges
-from jaxde.study import Results, Study, index_events, paper_names, report_text, run_study, write_report
-from jaxde.study.formats import as_text
-from jaxde.study.plan import paper_file
-from jaxde.study.report import write_table
-from jaxde.study.terminal import brief_text
+from jaxde.study import Results, Study, paper_names, report_text, run_study, write_report
+from jaxde.study.planning.plan import paper_file
+from jaxde.study.reporting import index_events
+from jaxde.study.reporting.formats import as_text
+from jaxde.study.reporting.report import write_table
+from jaxde.study.reporting.terminal import brief_text
 
 _METHOD = ("scheduler", "redo", "side_by_side", "cuda_graphs")
 
@@ -132,7 +133,7 @@ def remove(arguments: argparse.Namespace) -> None:
 
 
 def check(arguments: argparse.Namespace) -> int:
-    from jaxde.study.check import check as passes
+    from jaxde.study.running.check import check as passes
 
     return 0 if passes(functools.partial(print, flush=True)) else 1
 

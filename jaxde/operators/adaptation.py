@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.arithmetic import count, sums
-from jaxde._base.module import choose, static
+from jaxde._base.module import static, tree_where
 from jaxde.operators.control import Control, Parameters
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import take
@@ -90,7 +90,7 @@ class History(NamedTuple):
         """Fill the next slot and move on, provided that any entry of `if_any` holds."""
         here = jnp.arange(len(self.F), dtype=jnp.int32) == self.position
         written = History(jnp.where(here, F, self.F), jnp.where(here, CR, self.CR), (self.position + 1) % len(self.F))
-        return choose(count(if_any) > 0, written, self)
+        return tree_where(count(if_any) > 0, written, self)
 
 
 class SuccessHistory(Control):

@@ -16,7 +16,7 @@ from jaxde.operators.generation import Generation
 from jaxde.operators.points import Points
 
 # Newton steps fit and invert matrices with a row per dimension.
-_MOST_DIMENSIONS = 200
+_MAX_DIMENSIONS = 200
 
 
 class EpsilonLevel(Module):
@@ -41,9 +41,11 @@ class EpsilonLevel(Module):
 
     def units(self, population: Points) -> Array:
         """The typical size of each constraint."""
-        assert population.limits is not None
-        usable = population.mask[:, None] & jnp.isfinite(population.limits) & (population.limits != 0)
-        logs = jnp.mean(jnp.log(jnp.abs(population.limits)), axis=0, where=usable)
+        assert population.constraint_values is not None
+        usable = (
+            population.mask[:, None] & jnp.isfinite(population.constraint_values) & (population.constraint_values != 0)
+        )
+        logs = jnp.mean(jnp.log(jnp.abs(population.constraint_values)), axis=0, where=usable)
         return jnp.where(usable.any(axis=0), jnp.exp(logs), 1)
 
     def first_level(self, population: Points, units: Array) -> Array:
@@ -54,18 +56,23 @@ class EpsilonLevel(Module):
     def level(self, first: Array, progress: Array) -> Array:
         return jnp.where(progress < self.until, first * (1 - progress / self.until) ** self.power, 0)
 
-    def corrected(self, gen: Generation, trials: Array) -> Array:
-        """The trials, of which a run of neighbours has taken a Newton step."""
-        count = math.ceil(self.newton * gen.rows)
-        if not count or gen.dim > _MOST_DIMENSIONS:
+    def corrected(self, gen: Generation, trials: Array, first_size: int | None = None) -> Array:
+        """Return the trials, of which a run of neighbours has taken a Newton step.
+
+        Their number is a share of the population's `first_size`, so that it does not depend on the padding.
+        """
+        count = min(math.ceil(self.newton * (first_size or gen.rows)), gen.rows)
+        if not count or gen.dim > _MAX_DIMENSIONS:
             return trials
         chosen = (gen.rng.integers((), gen.size) + jnp.arange(count, dtype=jnp.int32)) % gen.size
         return trials.at[chosen].set(newton_steps(gen.population, trials[chosen]))
 
 
 def scaled_violation(points: Points, units: Array) -> Array:
-    assert points.limits is not None
-    total = jnp.maximum(points.limits / jnp.broadcast_to(units, points.limits.shape), 0).sum(axis=-1)
+    assert points.constraint_values is not None
+    total = jnp.maximum(points.constraint_values / jnp.broadcast_to(units, points.constraint_values.shape), 0).sum(
+        axis=-1
+    )
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
@@ -74,10 +81,11 @@ def newton_steps(population: Points, points: Array) -> Array:
 
     The model has the slopes that fit the population best, and passes through the member nearest to the point.
     """
-    assert population.limits is not None
-    usable = (population.mask & jnp.isfinite(population.limits).all(axis=1))[:, None]
+    assert population.constraint_values is not None
+    usable = (population.mask & jnp.isfinite(population.constraint_values).all(axis=1))[:, None]
     x, limits = (
-        jnp.where(usable, a - jnp.mean(a, 0, keepdims=True, where=usable), 0) for a in (population.x, population.limits)
+        jnp.where(usable, a - jnp.mean(a, 0, keepdims=True, where=usable), 0)
+        for a in (population.x, population.constraint_values)
     )
     spread = jnp.abs(x).max(axis=0, keepdims=True)
     spread = jnp.where(spread > 0, spread, 1)
@@ -87,7 +95,7 @@ def newton_steps(population: Points, points: Array) -> Array:
     def stepped(point: Array) -> Array:
         offsets = (point[None] - population.x) / spread
         nearest = jnp.argmin(jnp.where(usable[:, 0], (offsets**2).sum(axis=1), jnp.inf))
-        expected = jnp.asarray(population.limits)[nearest] + matmul(slopes, offsets[nearest])
+        expected = jnp.asarray(population.constraint_values)[nearest] + matmul(slopes, offsets[nearest])
         weights = jnp.where((expected > 0) & (lengths > 0), 1 / lengths, 0)
         # A little past the edge, so that rounding does not leave the point outside.
         move = _least_squares(weights[:, None] * slopes, (1 + 1e-6) * (weights * expected)[:, None])[:, 0]

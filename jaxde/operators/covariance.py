@@ -1,4 +1,4 @@
-"""Sampling from a normal distribution that learns the shape of a valley."""
+"""The arithmetic of CMA-ES: a normal distribution that learns the shape of a valley."""
 
 from __future__ import annotations
 
@@ -11,105 +11,150 @@ from jax import Array, lax
 
 from jaxde._base import checks
 from jaxde._base.arithmetic import matmul
-from jaxde._base.module import Module, choose, static
+from jaxde._base.module import Module, static, tree_where
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import Points
 
 
-class Cloud(NamedTuple):
-    """The points mean + size·root·z for standard normal z, with lengths in widths of the start range."""
+class CMAState(NamedTuple):
+    """The distribution mean + sigma·cholesky·z for standard normal z, with lengths in widths of the start range."""
 
     mean: Array
-    size: Array
-    root: Array  # the lower Cholesky factor of the covariance
-    path: Array
-    size_path: Array
-    level: Array  # a running mean of the generations' median values
-    pace: Array  # a running mean of how much that falls in a generation
-    age: Array
-    is_spent: Array
+    sigma: Array
+    cholesky: Array  # the lower Cholesky factor of the covariance
+    p_c: Array  # the evolution path of the covariance
+    p_sigma: Array  # and that of the step size
+    median: Array  # a running mean of the generations' median values
+    rate_of_improvement: Array  # a running mean of how much that falls in a generation
+    generations: Array
+    is_degenerate: Array  # whether the last samples did not differ, or the update failed
 
 
 class CovarianceAdaptation(Module):
     """CMA-ES with negative weights and `samples` points a generation, as in Hansen's tutorial of 2016.
 
-    A Cholesky factor stands in for the eigenvectors (Krause, Arbonès and Igel 2016). A sample outside the box is
-    clipped, and learnt from where it was evaluated.
+        m ← m + σ·Σ w_i·y_i,    C ← (1 − c_1 − c_μ·Σ w_i)·C + c_1·p_c·p_cᵀ + c_μ·Σ w_i·y_i·y_iᵀ
+
+    The y_i are the samples' steps from the mean in units of σ, best first. A Cholesky factor stands in for the
+    eigenvectors (Krause, Arbonès and Igel 2016). A sample outside the box is clipped, and learnt from where it was
+    evaluated. `jaxde.cma_es` is this as a solver.
     """
 
     samples: int = static(converter=lambda given: checks.whole_number("samples", given, 4))
 
-    def start(self, gen: Generation, mean: Array, size: Array | float) -> Cloud:
-        zeros, nought = jnp.zeros_like(mean), jnp.zeros((), mean.dtype)
-        root = jnp.eye(gen.dim, dtype=mean.dtype)
-        return Cloud(mean, nought + size, root, zeros, zeros, nought, nought, jnp.int32(0), jnp.asarray(False))
-
-    def ask(self, gen: Generation, cloud: Cloud) -> Array:
-        steps = cloud.size * matmul(gen.rng.normal((self.samples, gen.dim)), cloud.root.T)
-        return cloud.mean[None] + steps * gen.box.widths[None]
-
-    def tell(self, gen: Generation, cloud: Cloud, trials: Points) -> Cloud:
-        ranked, widths, dim = trials.sorted(), gen.box.widths, gen.dim
-        rates = _Rates.of(self.samples, dim)
-        weights, positive = (jnp.asarray(each, widths.dtype) for each in (rates.weights, np.maximum(rates.weights, 0)))
-        steps = jnp.where(widths[None] > 0, (ranked.x - cloud.mean[None]) / (cloud.size * widths[None]), 0)
-        whitened = lax.linalg.triangular_solve(cloud.root, steps, lower=True, transpose_a=True)
-        lengths = jnp.linalg.norm(whitened, axis=1)
-        # Clipping can move a sample in a direction that the distribution all but excludes.
-        shrink = jnp.minimum(1, (math.sqrt(dim) + 3) / lengths)
-        step, white_step = matmul(positive * shrink, steps), matmul(positive * shrink, whitened)
-
-        size_path = (1 - rates.size) * cloud.size_path + math.sqrt(
-            rates.size * (2 - rates.size) * rates.mass
-        ) * white_step
-        moving = jnp.maximum((widths > 0).sum(dtype=widths.dtype), 1)
-        stride = jnp.linalg.norm(size_path) / (jnp.sqrt(moving) * (1 - 0.25 / moving))
-        is_steady = stride < 1.4 + 2 / (dim + 1)
-        path = (1 - rates.path) * cloud.path
-        path += jnp.where(is_steady, math.sqrt(rates.path * (2 - rates.path) * rates.mass) * step, 0)
-        weights = weights * jnp.where(weights > 0, shrink**2, dim / jnp.maximum(lengths**2, 1e-6))
-        covariance = (1 - rates.one - rates.many * float(rates.weights.sum())) * matmul(cloud.root, cloud.root.T)
-        covariance += rates.one * jnp.outer(path, path) + rates.many * matmul(steps.T * weights[None], steps)
-        root = lax.linalg.cholesky(covariance, symmetrize_input=False)
-
-        median = ranked.fitness[self.samples // 2]
-        level = jnp.where(cloud.age == 0, median, 0.9 * cloud.level + 0.1 * median)
-        learnt = cloud._replace(
-            mean=cloud.mean + cloud.size * widths * step,
-            size=jnp.minimum(cloud.size * jnp.exp(jnp.minimum(1, rates.size / rates.damping * (stride - 1))), 1e6),
-            root=root,
-            path=path,
-            size_path=size_path,
-            level=jnp.where(jnp.isfinite(level), level, cloud.level),
-            pace=jnp.where(jnp.isfinite(level) & (cloud.age > 0), 0.95 * cloud.pace + 0.05 * (cloud.level - level), 0),
-            age=cloud.age + 1,
+    def start(self, gen: Generation, mean: Array, size: Array | float) -> CMAState:
+        """Return a round distribution whose step size σ is `size`."""
+        zero = jnp.zeros((), mean.dtype)
+        return CMAState(
+            mean=mean,
+            sigma=zero + size,
+            cholesky=jnp.eye(gen.dim, dtype=mean.dtype),
+            p_c=jnp.zeros_like(mean),
+            p_sigma=jnp.zeros_like(mean),
+            median=zero,
+            rate_of_improvement=zero,
+            generations=jnp.int32(0),
+            is_degenerate=jnp.asarray(False),
         )
-        is_sound = jnp.isfinite(root).all() & jnp.isfinite(learnt.mean).all()
+
+    def ask(self, gen: Generation, state: CMAState) -> Array:
+        """Draw the samples."""
+        steps = state.sigma * matmul(gen.rng.normal((self.samples, gen.dim)), state.cholesky.T)
+        return state.mean[None] + steps * gen.box.widths[None]
+
+    def tell(self, gen: Generation, state: CMAState, trials: Points) -> CMAState:
+        """Move the distribution towards the better samples."""
+        ranked = trials.sorted()
+        widths = gen.box.widths
+        rates = learning_rates(self.samples, gen.dim)
+        weights = jnp.asarray(rates.weights, widths.dtype)
+
+        y = jnp.where(widths[None] > 0, (ranked.x - state.mean[None]) / (state.sigma * widths[None]), 0)
+        z = lax.linalg.triangular_solve(state.cholesky, y, lower=True, transpose_a=True)
+        lengths = jnp.linalg.norm(z, axis=1)
+        # Clipping can move a sample in a direction that the distribution all but excludes.
+        shrinkage = jnp.minimum(1, (math.sqrt(gen.dim) + 3) / lengths)
+        recombination = jnp.maximum(weights, 0) * shrinkage
+        y_w = matmul(recombination, y)
+
+        p_sigma = _cumulate(state.p_sigma, matmul(recombination, z), rates.c_sigma, rates.mu_eff)
+        free = jnp.maximum((widths > 0).sum(dtype=widths.dtype), 1)
+        relative_length = jnp.linalg.norm(p_sigma) / (jnp.sqrt(free) * (1 - 0.25 / free))
+        sigma = state.sigma * jnp.exp(jnp.minimum(1, rates.c_sigma / rates.d_sigma * (relative_length - 1)))
+
+        h_sigma = relative_length < 1.4 + 2 / (gen.dim + 1)
+        p_c = _cumulate(state.p_c, jnp.where(h_sigma, y_w, 0), rates.c_c, rates.mu_eff)
+        weights = weights * jnp.where(weights > 0, shrinkage**2, gen.dim / jnp.maximum(lengths**2, 1e-6))
+        decay = 1 - rates.c_1 - rates.c_mu * float(rates.weights.sum())
+        covariance = decay * matmul(state.cholesky, state.cholesky.T)
+        covariance += rates.c_1 * jnp.outer(p_c, p_c) + rates.c_mu * matmul(y.T * weights[None], y)
+        if not gen.continuous.all():
+            covariance = _keep_integers_moving(gen, covariance, sigma, min(0.2, rates.mu_eff / gen.dim))
+
+        updated = _track_median(state, ranked.fitness[self.samples // 2])._replace(
+            mean=state.mean + state.sigma * widths * y_w,
+            sigma=jnp.minimum(sigma, 1e6),
+            cholesky=lax.linalg.cholesky(covariance, symmetrize_input=False),
+            p_c=p_c,
+            p_sigma=p_sigma,
+            generations=state.generations + 1,
+        )
+        is_finite = jnp.isfinite(updated.cholesky).all() & jnp.isfinite(updated.mean).all()
         is_flat = ~ranked[0].beats(ranked[3 * self.samples // 4])
-        is_tiny = (cloud.size * jnp.abs(cloud.root)).max() < 100 * float(jnp.finfo(widths.dtype).eps)
-        return choose(is_sound, learnt, cloud)._replace(is_spent=~is_sound | is_flat | is_tiny)
+        is_tiny = (state.sigma * jnp.abs(state.cholesky)).max() < 100 * float(jnp.finfo(widths.dtype).eps)
+        return tree_where(is_finite, updated, state)._replace(is_degenerate=~is_finite | is_flat | is_tiny)
 
 
-class _Rates(NamedTuple):
-    """The tutorial's w, μ_eff, c_σ, d_σ, c_c, c_1 and c_μ."""
+def _cumulate(path: Array, step: Array, rate: float, mu_eff: float) -> Array:
+    """Return p ← (1 − c)·p + √(c·(2 − c)·μ_eff)·step, which stays standard normal under random selection."""
+    return (1 - rate) * path + math.sqrt(rate * (2 - rate) * mu_eff) * step
+
+
+def _keep_integers_moving(gen: Generation, covariance: Array, sigma: Array, deviation: float) -> Array:
+    """Keep this standard deviation in each integer coordinate, or its samples would all round alike."""
+    widths = gen.box.widths
+    min_variance = jnp.where(~gen.continuous & (widths > 1), (deviation / (sigma * widths)) ** 2, 0)
+    return covariance + jnp.diag(jnp.maximum(min_variance - jnp.diag(covariance), 0))
+
+
+def _track_median(state: CMAState, median: Array) -> CMAState:
+    mean = jnp.where(state.generations == 0, median, 0.9 * state.median + 0.1 * median)
+    rate = 0.95 * state.rate_of_improvement + 0.05 * (state.median - mean)
+    return state._replace(
+        median=jnp.where(jnp.isfinite(mean), mean, state.median),
+        rate_of_improvement=jnp.where(jnp.isfinite(mean) & (state.generations > 0), rate, 0),
+    )
+
+
+class LearningRates(NamedTuple):
+    """The recombination weights and the constants of the tutorial's Table 1."""
 
     weights: np.ndarray
-    mass: float
-    size: float
-    damping: float
-    path: float
-    one: float
-    many: float
+    mu_eff: float
+    c_sigma: float
+    d_sigma: float
+    c_c: float
+    c_1: float
+    c_mu: float
 
-    @classmethod
-    def of(cls, samples: int, dim: int) -> _Rates:
-        raw = math.log((samples + 1) / 2) - np.log(np.arange(1, samples + 1))
-        good, bad = np.maximum(raw, 0), np.minimum(raw, 0)
-        mass, bad_mass = (float(part.sum() ** 2 / (part**2).sum()) for part in (good, bad))
-        one = 2 / ((dim + 1.3) ** 2 + mass)
-        many = min(0.9 - one, 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
-        against = min(1 + one / many, 1 + 2 * bad_mass / (mass + 2), (1 - one - many) / (dim * many))
-        size = (mass + 2) / (dim + mass + 5)
-        damping = 1 + 2 * max(0, math.sqrt((mass - 1) / (dim + 1)) - 1) + size
-        path = (4 + mass / dim) / (dim + 4 + 2 * mass / dim)
-        return cls(good / good.sum() - against * bad / bad.sum(), mass, size, damping, path, one, many)
+
+def learning_rates(samples: int, dim: int) -> LearningRates:
+    """Return the tutorial's defaults for this number of samples."""
+    raw = math.log((samples + 1) / 2) - np.log(np.arange(1, samples + 1))
+    positive = np.maximum(raw, 0)
+    negative = np.minimum(raw, 0)
+    mu_eff = float(positive.sum() ** 2 / (positive**2).sum())
+    mu_eff_negative = float(negative.sum() ** 2 / (negative**2).sum())
+    c_1 = 2 / ((dim + 1.3) ** 2 + mu_eff)
+    c_mu = min(0.9 - c_1, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
+    alpha = min(1 + c_1 / c_mu, 1 + 2 * mu_eff_negative / (mu_eff + 2), (1 - c_1 - c_mu) / (dim * c_mu))
+    c_sigma = (mu_eff + 2) / (dim + mu_eff + 5)
+    return LearningRates(
+        weights=positive / positive.sum() - alpha * negative / negative.sum(),
+        mu_eff=mu_eff,
+        c_sigma=c_sigma,
+        d_sigma=1 + 2 * max(0, math.sqrt((mu_eff - 1) / (dim + 1)) - 1) + c_sigma,
+        c_c=(4 + mu_eff / dim) / (dim + 4 + 2 * mu_eff / dim),
+        c_1=c_1,
+        c_mu=c_mu,
+    )

@@ -51,6 +51,16 @@ class Generation:
     """The population at the start of a generation, with its randomness and its place in the run.
 
     `gen[indices]` gives those members' coordinates. Derived values are computed once, and only if used.
+
+    Attributes:
+        nit, nfev, budget: the generations and evaluations so far, and the evaluations allowed. In a chain they are
+            those of the present phase.
+        incumbent: the best point of the whole run. In `tell` it may be one of the trials.
+        leads: whether the present phase found the incumbent.
+        jacobians: in `tell`, a matrix for each of the leading trials, which is zero unless it was requested. Its
+            rows are the gradients of the value, of the `constraint_values` and of the `outputs`. It is None unless
+            `has_gradients`.
+        chain_end: the `nfev` at which the chain that holds this phase ends, or None outside a chain.
     """
 
     rng: Rng
@@ -58,7 +68,7 @@ class Generation:
     box: Box
     nit: Count = 0
     nfev: Count = 0
-    budget: Any = 1  # an int, except for an algorithm that runs inside another
+    budget: Any = 1
     bias: ArrayLike = 0.0
     restrained: bool = True
     is_sorted: bool = False
@@ -67,8 +77,11 @@ class Generation:
     integers: np.ndarray | None = None
     is_noisy: bool = False
     has_gradients: bool = False
-    slopes: Array | None = None  # in `tell`: the first trial's gradient, and those of its `limits`, if it was asked for
+    jacobians: Array | None = None
     exposed: Exposed | None = None  # None unless the run records traces
+    incumbent: Points = None  # type: ignore[assignment]
+    leads: Any = True
+    chain_end: Count | None = None
     _derived: dict[str, tuple] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __getitem__(self, index: Array) -> Array:
@@ -129,7 +142,13 @@ class Generation:
 
     def progress_after(self, evaluations: Count) -> Array:
         """The fraction of the budget that is spent once these further evaluations are."""
-        return jnp.asarray(self.nfev + evaluations, self.x.dtype) / jnp.asarray(self.budget, self.x.dtype)
+        fraction = jnp.asarray(self.nfev + evaluations, self.x.dtype) / jnp.asarray(self.budget, self.x.dtype)
+        return fraction if self.chain_end is None else jnp.minimum(fraction, 1)  # a phase may be extended
+
+    @property
+    def evaluations_left(self) -> Count:
+        """The evaluations that the run has left, or in a phase those that its chain has."""
+        return (self.budget if self.chain_end is None else self.chain_end) - self.nfev
 
     @_once_per_trace
     def order(self) -> Array:

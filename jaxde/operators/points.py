@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde._base.arithmetic import count
-from jaxde._base.module import Module
+from jaxde._base.module import Module, Tree
 from jaxde._base.types import Count, PyTree
 
 # Up to here, counting the smaller keys of every row is quicker than a sort; beyond, it is quadratic.
-_MOST_ROWS_TO_COUNT = 256
+_MAX_ROWS_TO_COUNT = 256
 
 
 def _ordinal(values: Array) -> Array:
@@ -46,7 +46,7 @@ def inverse(permutation: Array) -> Array:
 def argsort(*keys: Array) -> Array:
     """The stable order of integer keys, the first being the most significant."""
     places = jnp.arange(len(keys[0]), dtype=jnp.int32)
-    if len(places) > _MOST_ROWS_TO_COUNT:
+    if len(places) > _MAX_ROWS_TO_COUNT:
         return lax.sort((*keys, places), num_keys=len(keys))[-1]
     keys = lax.optimization_barrier(keys)
     earlier = precedes([key[:, None] for key in keys], [key[None, :] for key in keys], places[:, None] < places[None])
@@ -65,14 +65,16 @@ class Points(Module):
 
     Feasible points rank by `fitness`, then infeasible ones by `violation`, then those whose value is NaN,
     then padding. `violation` is None without constraints, and `present` is None without padding.
-    `limits`, for an algorithm that `reads_limits`, has a column g ≤ 0 per inequality and two per equality.
+    A solver can ask for two more fields in its `Spec`. `constraint_values` has a column g ≤ 0 for each inequality and
+    two for each equality. `outputs` has the objective's aux as columns, such as residuals or objectives.
     """
 
     x: Array
     fitness: Array
     violation: Array | None = None
     present: Array | None = None
-    limits: Array | None = None
+    constraint_values: Array | None = None
+    outputs: Array | None = None
 
     def __len__(self) -> int:
         return self.fitness.shape[0]
@@ -93,9 +95,20 @@ class Points(Module):
         return len(self) if self.present is None else count(self.present)
 
     @property
-    def limit_count(self) -> int:
-        """The columns of `limits`."""
-        return 0 if self.limits is None else self.limits.shape[-1]
+    def constraint_count(self) -> int:
+        """The columns of `constraint_values`."""
+        return 0 if self.constraint_values is None else self.constraint_values.shape[-1]
+
+    @property
+    def is_feasible(self) -> Array:
+        """True for the points that break no constraint."""
+        return jnp.ones(self.fitness.shape, bool) if self.violation is None else self.violation == 0
+
+    def bare(self, keep_mask: bool = False) -> Points:
+        """Return only what ranks the points: their coordinates, values and violations, and if asked their mask."""
+        return Points(
+            x=self.x, fitness=self.fitness, violation=self.violation, present=self.mask if keep_mask else None
+        )
 
     def first(self, size: Count) -> Points:
         """The same rows, of which only the first `size` are present."""
@@ -138,3 +151,13 @@ class Points(Module):
         for key in leading:
             last = jnp.where(key == key.min(axis, keepdims=True), last, jnp.iinfo(last.dtype).max)
         return lax.argmin(last, axis, jnp.int32)
+
+
+def write_over(whole: Tree, part: Tree) -> Tree:
+    """Return an array or `Points` whose leading entries are those of `part`. Fields that `part` lacks are kept."""
+    if isinstance(whole, Points):
+        fields = {name: getattr(part, name) for name, field in vars(whole).items() if field is not None}
+        return whole.replace(
+            **{name: write_over(getattr(whole, name), own) for name, own in fields.items() if own is not None}
+        )
+    return part if part.shape == whole.shape else lax.dynamic_update_slice(whole, part, (0,) * whole.ndim)  # type: ignore[attr-defined,return-value,arg-type]

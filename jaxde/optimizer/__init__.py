@@ -1,6 +1,10 @@
-"""Running any algorithm on any problem: init, ask, tell, step and run."""
+"""Running any solver on any problem: init, ask, tell, step and run.
+
+A key goes down these modules in order: `optimizer` checks the settings, `compiled` or `python_loop` drives the run,
+`loop` goes through the phases, `starting` begins each, and `engine` makes one generation.
+"""
 
 from jaxde.optimizer.optimizer import MOST_COORDINATES, MOST_EVALUATIONS, Optimizer
-from jaxde.optimizer.turns import Interrupted, with_status
+from jaxde.optimizer.python_loop import Interrupted, with_status
 
 __all__ = ["MOST_COORDINATES", "MOST_EVALUATIONS", "Interrupted", "Optimizer", "with_status"]

@@ -1,9 +1,8 @@
-"""The pure transitions of a run, the same for every algorithm."""
+"""One generation of a run, in pure functions: the same for every solver and every route."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,271 +10,337 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxde._base import checks
 from jaxde._base.identity import has_users_code
-from jaxde._base.module import Module, choose, evolve, settings, static
+from jaxde._base.module import Module, replace_unchecked, static, tree_where
 from jaxde._base.types import AnyArray, Count, PyTree
-from jaxde.contract import Algorithm
+from jaxde.contract import Solver, Spec
 from jaxde.operators.generation import Exposed, Generation
-from jaxde.operators.points import Points, take
-from jaxde.operators.random import ANY_KEY, Rng, key_words
-from jaxde.operators.repair import REPAIRS, no_repair
-from jaxde.optimizer import traces
-from jaxde.optimizer.history import updated_history
-from jaxde.optimizer.stages import Stage, plan_stages
+from jaxde.operators.points import Points, take, write_over
+from jaxde.operators.random import Rng, key_words
+from jaxde.optimizer import records
+from jaxde.optimizer.schedule import Plan
 from jaxde.problem import Problem
 from jaxde.problem.call import Call, SettledCall
-from jaxde.problem.scores import Scores, padded
+from jaxde.problem.scores import Scores
 from jaxde.problem.tracing import Program
-from jaxde.state import Proposal, Result, State, Status, result_of
+from jaxde.state import Proposal, State, Status
 
 
-def scores_of(problem: Problem, points: Array, key: Array, generation: Count, count: Count | None = None) -> Scores:
-    """The scores of a generation's points, inside compiled code."""
+def evaluate(problem: Problem, points: Array, key: Array, generation: Count, count: Count | None = None) -> Scores:
+    """Return the scores of a generation's points, inside compiled code."""
     # The barrier keeps rounding the same whatever XLA would fuse the objective with.
     return lax.optimization_barrier(lax.stop_gradient(problem.evaluator.scores(points, key, generation, count)))
+
+
+class Slot(NamedTuple):
+    """What one solver keeps between generations."""
+
+    population: Points
+    memory: PyTree
 
 
 class Engine(Module):
     """The checked settings of a run. `Optimizer` is its public face.
 
-    `revision` is None until the user's functions are read, and then stands for their code in the algorithm.
+    Attributes:
+        plan: the phases of a chain, or None for a lone algorithm, whose state has no schedule.
+        active, is_starting: the solver whose generation the methods make, and whether that evaluates its first sample.
+        min_saving: the rows that a further stage must save.
+        revision: None until the user's functions are traced. It then stands for their code in the solvers.
+        sampling_mask: the bits in which the key of the first points differs from the run's.
     """
 
-    algorithm: Algorithm
+    solvers: tuple[Solver, ...]
     problem: Problem
     x0: AnyArray | None
     target: ArrayLike | None
     patience: Count | None
     stop: Call | Program | None
+    plan: Plan | None = static()
+    settings: tuple[tuple[str, str], ...] = static()
     history_at: tuple[int, ...] = static()
     budget: int = static()
     padding: float = static()
-    least_saving: float = static(default=0)  # the rows that a further stage must save
+    min_saving: float = static(default=0)
     trace: bool = static(default=False)
-    revision: str | None = static(default=None)
     wants_gradients: bool = static(default=False)
-    gradients: Program | None = None
-    sampling_mask: AnyArray | None = None  # the bits in which the first population's key differs from the run's
+    active: int = static(default=0)
+    is_starting: bool = static(default=False)
+    revision: str | None = static(default=None)
+    jacobian: Program | None = None
+    sampling_mask: AnyArray | None = None
+
+    @property
+    def solver(self) -> Solver:
+        return self.solvers[self.active]
+
+    @property
+    def spec(self) -> Spec:
+        return self.solver.spec(self.problem.dim)
+
+    @property
+    def is_shown(self) -> bool:
+        """Whether the solver's population is the one that the user sees: it is a DE, or the chain has none."""
+        return self.spec.sample is not None or all(each.spec.sample is None for each in self.for_each_solver())
+
+    def for_each_solver(self) -> list[Engine]:
+        return [replace_unchecked(self, active=number, is_starting=False) for number in range(len(self.solvers))]
+
+    def moves(self) -> list[Engine]:
+        """Return an engine for each kind of generation that this solver makes."""
+        has_start = self.plan is not None and self.spec.sample is not None
+        return [replace_unchecked(self, is_starting=True)] * has_start + [self]
 
     def outline(self) -> Engine:
-        """Without the problem's functions: enough to propose and accept, and the same for every objective."""
-        return evolve(self, problem=self.problem.outline())
+        """Leave out the problem's functions, so that what is compiled serves every objective."""
+        return replace_unchecked(self, problem=self.problem.outline())
 
-    def prepared(self) -> Engine:
-        """With every number of the search in the problem's precision, and no derivative flowing through."""
+    def in_precision(self) -> Engine:
+        """Give every number of the search the problem's precision, and let no derivative through."""
 
         def cast(leaf: ArrayLike) -> Array:
             array = jnp.asarray(leaf)
             return array.astype(self.problem.dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
-        return lax.stop_gradient(evolve(self, algorithm=jax.tree.map(cast, self.algorithm)))
+        box = jax.tree.map(jnp.asarray, self.problem.box)
+        problem = replace_unchecked(self.problem, box=box)
+        return lax.stop_gradient(replace_unchecked(self, solvers=jax.tree.map(cast, self.solvers), problem=problem))
 
     def numbers(self) -> Array:
-        """The bounds and the algorithm's numeric parameters, in one vector."""
-        leaves = jax.tree.leaves((self.problem.bounds, self.algorithm))
+        """Return the bounds and the solvers' numeric parameters in one vector."""
+        leaves = jax.tree.leaves((self.problem.bounds, self.solvers))
         return jnp.concatenate([jnp.ravel(jnp.asarray(leaf, self.problem.dtype)) for leaf in leaves])
 
     def origin(self) -> tuple[tuple[str, str], ...]:
-        """The static settings that a saved state depends on, as pairs of text."""
-        described = settings(jax.tree.map(lambda _: "a number", self.algorithm), "algorithm") | {
+        """Return the static settings that a saved state depends on, as pairs of text."""
+        described = {
             "budget": self.budget,
             "dim": self.problem.dim,
             "dtype": self.problem.dtype,
             "integrality": np.flatnonzero(self.problem.layout.integer_mask).tolist(),
             "history_at": self.history_at,
-        }
-        described |= {"trace": True} if self.trace else {}
-        return tuple((name, str(value)) for name, value in described.items())
+        } | ({"trace": True} if self.trace else {})
+        return *self.settings, *((name, str(value)) for name, value in described.items())
 
-    def generation(self, members: Points, key: Array | None, stream: str, nit: Count, nfev: Count) -> Generation:
-        """Without a key it has no `rng`, and making it computes nothing."""
-        rng: Any = None if key is None else Rng(key, nit, stream, self.problem.dtype)
-        return Generation(
-            rng=rng,
-            population=members,
+    def slot(self, state: State) -> Slot:
+        return Slot(state.members, state.memory) if self.plan is None else state.memory[self.active]
+
+    def with_slot(self, state: State, slot: tuple[Points, PyTree]) -> State:
+        if self.plan is None:
+            return state.replace(members=slot[0], memory=slot[1])
+        return state.replace(memory=(*state.memory[: self.active], Slot(*slot), *state.memory[self.active + 1 :]))
+
+    def generation(self, state: State, key: Array | None, stream: str, population: Points | None = None) -> Generation:
+        """Return what the solver sees. Its counts start with its phase, whose window is its whole budget."""
+        spec = self.spec
+        gen = Generation(
+            rng=None if key is None else Rng(key, state.nit, stream, self.problem.dtype),  # type: ignore[arg-type]
+            population=self.slot(state).population if population is None else population,
             box=jax.tree.map(jnp.asarray, self.problem.box),
-            nit=nit,
-            nfev=nfev,
+            nit=state.nit,
+            nfev=state.nfev,
             budget=self.budget,
             bias=self.problem.bias,
-            restrained=self.algorithm.restrained,
-            is_sorted=self.algorithm.keeps_sorted,
+            restrained=spec.restrained,
+            is_sorted=spec.keeps_sorted and population is None,
             integers=self.problem.layout.integer_mask,
             is_noisy=self.problem.noisy,
-            has_gradients=self.gradients is not None,
-            exposed=Exposed() if self.trace else None,
+            has_gradients=self.jacobian is not None,
+            exposed=Exposed() if self.trace and stream in ("ask", "tell") else None,
+            incumbent=state.best,
+        )
+        if self.plan is None or (schedule := state.schedule) is None:
+            return gen
+        start = schedule.starts[schedule.position]
+        return gen.replace(
+            nit=state.nit - schedule.start_nit,
+            nfev=state.nfev - start,
+            budget=jnp.maximum(schedule.ends[schedule.position] - start, 1),
+            leads=schedule.improved_at > start,
+            chain_end=schedule.ends[self.plan.at(schedule.position, lambda step: step.chain)] - start,
         )
 
-    @property
-    def first_count(self) -> int:
-        """How many members of the first population are evaluated."""
-        return max(self.algorithm.first_count(self.problem.dim), 0 if self.x0 is None else len(self.x0))
+    def points(self, x: Array, scores: Scores, state: State) -> Points:
+        """Return evaluated points, with whatever the solver reads."""
+        values = scores.constraint_values if self.spec.reads_constraints else None
+        if values is not None and values.shape[1] != state.constraint_count:  # an old checkpoint does not count them
+            values = scores.violations[:, None]  # type: ignore[index]
+        outputs = scores.outputs if self.spec.reads_outputs else None
+        return Points(
+            x=x, fitness=scores.values, violation=scores.violations, constraint_values=values, outputs=outputs
+        )
 
-    def _points(self, x: Array, scores: Scores, limit_count: int) -> Points:
-        limits = scores.limits if self.algorithm.reads_limits else None
-        if limits is not None and limits.shape[1] != limit_count:  # a state from before the constraints were known
-            limits = scores.violations[:, None]  # type: ignore[index]
-        return Points(x=x, fitness=scores.values, violation=scores.violations, limits=limits)
+    def completed(self, points: Points, state: State) -> Points:
+        """Give points stand-ins for what the solver reads: the violation for each constraint, and NaN for outputs."""
+        count = state.constraint_count
+        values = None if points.violation is None else jnp.tile(points.violation[:, None] / count, (1, count))
+        outputs = jnp.full((len(points), state.output_count), jnp.nan, points.x.dtype)
+        return self.points(points.x, Scores(points.fitness, points.violation, None, values, outputs), state)
 
-    def _confined(self, points: Array) -> Array:
-        """Points forced into the box, whatever rounding or an operator did to them."""
-        lower, upper = (end[None] for end in self.problem.box[:2])
-        if checks.function_or_name("repair", self.algorithm.repair, REPAIRS) is no_repair:
+    def _room(self, state: State) -> Array:
+        """Return the evaluations that this generation may spend. A phase that can be extended may pass its window."""
+        if self.plan is None or (schedule := state.schedule) is None:
+            return self.budget - state.nfev
+        chain = self.plan.at(schedule.position, lambda step: step.chain)
+        can_extend = self.plan.at(schedule.position, lambda step: step.phase.extend is not None)
+        return schedule.ends[jnp.where(can_extend, chain, schedule.position)] - state.nfev
+
+    def propose(self, state: State, key: Array) -> Proposal:
+        gen = self.generation(state, key, "ask")
+        if self.is_starting:
+            points, notes, count = self._first_sample(state, gen), (), self.spec.first_count
+        else:
+            points, notes = self.solver.ask(gen, self.slot(state).memory)
+            count = self.solver.request(gen, self.slot(state).memory).count  # type: ignore[assignment]
+        if jnp.ndim(points) != 2 or points.shape[1] != self.problem.dim:
+            raise ValueError(f"ask gave trials of shape {jnp.shape(points)}; it must give rows of {self.problem.dim}")
+        size = jnp.minimum(len(points) if count is None else jnp.minimum(count, len(points)), self._room(state))
+        size = size.astype(jnp.int32)
+        is_nan = None
+        if has_users_code(self.solver):  # confining would turn its NaN into a corner of the box, in silence
+            is_nan = (jnp.isnan(points).any(axis=1) | (jnp.arange(len(points), dtype=jnp.int32) >= size)).all()
+        points = lax.optimization_barrier(self._confine(points.astype(self.problem.dtype)))
+        return Proposal(points, size, notes, key_words(key), exposed=dict(gen.exposed or {}) or None, is_nan=is_nan)
+
+    def _first_sample(self, state: State, gen: Generation) -> Array:
+        x = self.spec.sample(gen.rng, gen.box)  # type: ignore[misc]
+        is_fresh = self.plan.at(state.schedule.position, lambda step: step.phase.fresh)  # type: ignore[union-attr]
+        return x.at[0].set(jnp.where(is_fresh, x[0], state.best.x))
+
+    def _confine(self, points: Array) -> Array:
+        """Force points into the box, whatever rounding or an operator did to them."""
+        lower = self.problem.box.lower[None]
+        upper = self.problem.box.upper[None]
+        if not self.spec.keeps_to_box:
             return jnp.where(lower == upper, lower, points)
         return jnp.where(points > lower, jnp.where(points < upper, points, upper), lower)
 
-    def blank(self, key: Array, limit_count: int = 1) -> State:
-        """The state whose first population is sampled and not yet evaluated."""
-        problem, size = self.problem, self.algorithm.first_size
-        key = key if self.sampling_mask is None else key_words(key) ^ self.sampling_mask
-        x = self.algorithm.sampled(Rng(key, 0, "sample", problem.dtype), jax.tree.map(jnp.asarray, problem.box))
-        x = x if self.x0 is None else x.at[: len(self.x0)].set(self.x0)
-        x = jnp.clip(x, problem.box.lower[None], problem.box.upper[None])
-        unknown = jnp.full(size, jnp.nan, problem.dtype)
-        members = Points(
-            x=x, fitness=unknown, violation=jnp.full_like(unknown, jnp.inf) if problem.constrained else None
-        )
-        population, memory = self._first_shapes(members, limit_count)
-        zero = jnp.int32(0)
-        state = State(
-            members=members if population.present is None else members.first(size),
-            best=members[0],
-            memory=jax.tree.map(jnp.zeros_like, memory),
-            nfev=zero,
-            nit=zero,
-            history=jnp.full(len(self.history_at), jnp.nan, problem.dtype),
-            stalled=zero,
-            status=zero,
-            numbers=self.numbers(),
-            origin=self.origin(),
-            layout=problem.layout,
-            njev=zero if self.algorithm.reads_gradients else None,
-            limit_count=limit_count,
-        )
-        return state.replace(traces=dict.fromkeys(self._trace_names(state), state.history)) if self.trace else state
-
-    def _trace_names(self, blank: State) -> list[str]:
-        def found() -> traces.Traces:
-            proposal = self.propose(blank, ANY_KEY)
-            trials = self.with_limits(blank.members[jnp.zeros(len(proposal.points), jnp.int32)], blank.limit_count)
-            return self._told(blank, proposal, trials.first(proposal.size))[1]
-
-        return list(jax.eval_shape(found))
-
-    def _first_shapes(self, members: Points, limit_count: int) -> tuple[Points, PyTree]:
-        def first() -> tuple[Points, PyTree]:
-            return self.algorithm.init(self.generation(self.with_limits(members, limit_count), ANY_KEY, "init", 0, 0))
-
-        return jax.eval_shape(first)
-
-    def with_limits(self, members: Points, limit_count: int) -> Points:
-        """Members that have lost their `limits`, with the violation in place of each, if the algorithm reads them."""
-        if members.violation is None or not self.algorithm.reads_limits:
-            return members
-        return members.replace(limits=jnp.tile(members.violation[:, None] / limit_count, (1, limit_count)))
-
-    def begin(self, state: State, key: Array, scores: Scores, count: Count) -> State:
-        """A `blank` state, given the scores of its first `count` members."""
-        scores = padded(scores, len(state.members))
-        if scores.limits is not None and self.algorithm.reads_limits:
-            state = state.replace(limit_count=scores.limits.shape[1])
-        members = self._points(state.members.x, scores, state.limit_count)
-        gen = self.generation(members, key, "init", 0, count).replace(is_sorted=False)
-        population, memory = self.algorithm.init(gen)
-        state = state.replace(members=population, memory=memory)
-        found = traces.of_population(population) if self.trace else {}
-        return self._record(state, members.first(count), scores, count, found, first=True)
-
-    def start(self, key: Array, first: tuple[Array, Scores] | None = None) -> State:
-        """The state whose first population is evaluated; `first` gives its points and scores, if they are known."""
-        state = self.blank(key)
-        points = lax.optimization_barrier(state.members.x[: self.first_count])
-        points, scores = first or (points, scores_of(self.problem, points, key, 0))
-        members = state.members.replace(x=_written_over(state.members.x, points))
-        return self.begin(state.replace(members=members), key, scores, len(points))
-
-    def run(self, key: Array, first: tuple[Array, Scores] | None = None) -> Result:
-        engine = self.prepared()
-        return result_of(engine.loop(engine.start(key, first), key, engine.budget))
-
-    def propose(self, state: State, key: Array) -> Proposal:
-        gen = self.generation(state.members, key, "ask", state.nit, state.nfev)
-        points, notes = self.algorithm.ask(gen, state.memory)
-        count = jnp.minimum(self.algorithm.count(gen, state.memory), self.budget - state.nfev)
-        is_nan = None
-        if has_users_code(self.algorithm):  # confining would turn its NaN into a corner of the box, in silence
-            is_nan = (jnp.isnan(points).any(axis=1) | (jnp.arange(len(points), dtype=jnp.int32) >= count)).all()
-        points = lax.optimization_barrier(self._confined(points.astype(self.problem.dtype)))
-        return Proposal(points, count, notes, key_words(key), dict(gen.exposed or {}) or None, is_nan)
-
     def accept(self, state: State, proposal: Proposal, scores: Scores) -> State:
-        trials = self._points(proposal.points, scores, state.limit_count).first(proposal.size)
-        state, found = self._told(state, proposal, trials)
-        state = self._record(state, trials, scores, proposal.size, found)
-        if proposal.is_nan is None:
-            return state
-        return state.replace(status=jnp.where(proposal.is_nan, Status.NAN_TRIALS.value, state.status))
-
-    def _told(self, state: State, proposal: Proposal, trials: Points) -> tuple[State, traces.Traces]:
-        """The state with the algorithm's next population and memory, and the generation's entries for the traces."""
-        gen = self.generation(state.members, proposal.key, "tell", state.nit, state.nfev)
-        if self.gradients is not None and (is_wanted := self.algorithm.wants_gradient(state.memory)) is not False:
-            none = jnp.zeros((1 + trials.limit_count, gen.dim), trials.x.dtype)
-            slopes = lax.cond(is_wanted, self.gradients, lambda _: none, trials.x[0])
-            gen, state = gen.replace(slopes=slopes), state.replace(njev=state.njev + jnp.int32(is_wanted))
-        members, memory = self.algorithm.tell(gen, state.memory, trials, proposal.notes)
-        found = {}
-        if gen.exposed is not None:
-            found = traces.of_population(members) | {"success_rate": traces.success_rate(state.members, trials)}
-            found |= (proposal.exposed or {}) | gen.exposed
-        return state.replace(members=members, memory=memory, nit=state.nit + 1), found
+        trials = self.points(proposal.points, scores, state).first(proposal.size)
+        jacobians, jacobian_count = self._jacobians(state, proposal)
+        after = self.charge(state, trials, scores.aux, proposal.size, jacobian_count).replace(nit=state.nit + 1)
+        after, found = self.learn(after, state, proposal, trials, jacobians)
+        if self.trace:
+            after = after.replace(traces=records.update_traces(after, self.history_at, state.nfev, found))
+        if self.plan is not None:
+            after = self._review_phase(after, trials)
+        status = self.status(self.show(after) if self.plan and self.stop else after)
+        if proposal.is_nan is not None:
+            status = jnp.where(proposal.is_nan, Status.NAN_TRIALS.value, status)
+        return after.replace(status=status)
 
     def advance(self, state: State, key: Array) -> State:
-        """One generation, whether or not the run is over."""
+        """Make one generation, whether or not the run is over."""
         proposal = self.propose(state, key)
-        return self.accept(state, proposal, scores_of(self.problem, proposal.points, key, state.nit + 1, proposal.size))
+        return self.accept(state, proposal, evaluate(self.problem, proposal.points, key, state.nit + 1, proposal.size))
 
-    def _record(
-        self, state: State, evaluated: Points, scores: Scores, count: Count, found: traces.Traces, first: bool = False
-    ) -> State:
-        """Count a batch, and bring the best point, the history, the traces and the status up to date."""
-        winner = evaluated.argbest()
-        champion, aux = (
-            evaluated[winner].replace(limits=None),
-            jax.tree.map(lambda rows: take(jnp.asarray(rows), winner), scores.aux),
-        )
-        improved = champion.beats(state.best) | first
-        history = state.history
-        if len(history):
-            usable = evaluated.mask if evaluated.violation is None else evaluated.mask & (evaluated.violation == 0)
-            history = updated_history(
-                history, self.history_at, state.nfev, jnp.where(usable, evaluated.fitness, jnp.nan)
-            )
-        state = state.replace(
-            best=state.best.where(improved, champion),
-            aux=aux if first else choose(improved, aux, state.aux),
-            nfev=state.nfev + count,
-            history=history,
-            traces=state.traces
-            and traces.updated_traces(state.traces, self.history_at, state.nfev, state.nfev + count, found),
+    def _jacobians(self, state: State, proposal: Proposal) -> tuple[Array | None, Count]:
+        """Return the Jacobians that the solver requests and the budget can pay for, and their number."""
+        spec = self.spec
+        if self.jacobian is None or not spec.jacobian_rows or self.is_starting:
+            return None, 0
+        requested = self.solver.request(self.generation(state, proposal.key, "request"), self.slot(state).memory)
+        count = jnp.minimum(requested.jacobians, jnp.minimum(proposal.size, spec.jacobian_rows)).astype(jnp.int32)
+        if spec.jacobian_cost:
+            count = jnp.minimum(count, (self._room(state) - proposal.size) // spec.jacobian_cost)
+        x = proposal.points[: spec.jacobian_rows]
+        compute = jax.jit(jax.vmap(self.jacobian))
+        zeros = jnp.zeros_like(jax.eval_shape(compute, x))
+        is_paid_for = jnp.arange(len(x), dtype=jnp.int32)[:, None, None] < count
+        return jnp.where(is_paid_for, lax.cond(count > 0, compute, lambda _: zeros, x), 0), count
+
+    def charge(self, state: State, points: Points, aux: PyTree, count: Count, jacobian_count: Count = 0) -> State:
+        """Charge evaluated points to the budget, and bring the incumbent and the history up to date."""
+        winner = points.argbest()
+        best = points[winner].bare()
+        aux = jax.tree.map(lambda rows: take(jnp.asarray(rows), winner), aux)
+        improved = best.beats(state.best) | (state.nfev == 0)
+        nfev = state.nfev + count + self.spec.jacobian_cost * jacobian_count
+        schedule = state.schedule
+        return state.replace(
+            best=state.best.where(improved, best),
+            aux=aux if state.aux is None else tree_where(improved, aux, state.aux),
+            nfev=nfev,
+            njev=None if state.njev is None else state.njev + jacobian_count,
+            history=records.update_history(state.history, self.history_at, state.nfev, points),
             stalled=jnp.where(improved, 0, state.stalled + 1),
+            schedule=schedule and schedule._replace(improved_at=jnp.where(improved, nfev, schedule.improved_at)),
         )
-        return state.replace(status=self.status(state))
 
-    def shown_to_stop(self, state: State) -> State:
-        """Without the parts whose shapes only an evaluation can tell."""
-        has_limits = self.problem.constrained and self.algorithm.reads_limits and type(self.stop) is not SettledCall
-        return state.replace(aux=None, memory=None if has_limits else state.memory, limit_count=1)
+    def learn(
+        self, state: State, before: State, proposal: Proposal, trials: Points, jacobians: Array | None = None
+    ) -> tuple[State, records.Traces]:
+        """Tell the solver of its trials. Return the new state, and this generation's entries for the traces."""
+        population, memory = self.slot(before)
+        if self.is_starting:
+            gen = self.generation(state, proposal.key, "init", trials.replace(present=None))
+            slot = self.solver.init(gen.replace(nit=0))
+        else:
+            gen = self.generation(state.replace(nit=before.nit, nfev=before.nfev), proposal.key, "tell")
+            gen = gen.replace(jacobians=jacobians)
+            slot = self.solver.tell(gen, memory, trials, proposal.notes)
+        found = {}
+        if self.trace:
+            found = records.describe(slot[0]) | records.describe_phase(self.plan, state)
+            if self.spec.sample is not None and not self.is_starting:
+                found["success_rate"] = records.success_rate(population, trials)
+            found |= (proposal.exposed or {}) | (gen.exposed or {})
+        return self.with_slot(state, slot), found
+
+    def _review_phase(self, state: State, trials: Points) -> State:
+        """Decide whether the phase is over."""
+        plan: Any = self.plan
+        schedule: Any = state.schedule
+        best = trials[trials.argbest()].bare().replace(x=schedule.own_best.x)
+        has_gained = best.beats(schedule.own_best)
+        schedule = schedule._replace(
+            own_best=schedule.own_best.where(has_gained, best),
+            stalled=jnp.where(has_gained, 0, schedule.stalled + 1),
+            start_nit=state.nit if self.is_starting else schedule.start_nit,
+            is_starting=jnp.asarray(False),
+        )
+        gen = self.generation(state.replace(schedule=schedule), None, "review")
+        memory = self.slot(state).memory
+
+        def holds(name: str) -> Array:
+            rules = {at: getattr(step.phase, name) for at, step in enumerate(plan.steps) if step.solver == self.active}
+            verdicts = [(schedule.position == at) & rule(gen, memory) for at, rule in rules.items() if rule]
+            return jnp.array(verdicts, bool).any()
+
+        is_spent = (self._room(state) <= 0) | ((gen.nfev >= gen.budget) & ~holds("extend"))
+        has_stalled = self.patience is not None and schedule.stalled >= self.patience
+        is_over = is_spent | has_stalled | holds("until") | self.solver.done(gen, memory)
+        return state.replace(schedule=schedule._replace(is_over=is_over))
+
+    def show(self, state: State) -> State:
+        """Let the user's `population` be that of the chain's latest DE, with the incumbent for its best member."""
+        members = state.members
+        if self.is_shown:
+            members = write_over(members.first(0), self.slot(state).population.bare(keep_mask=True))
+        row = members.argbest()
+        is_replaced = (jnp.arange(len(members), dtype=jnp.int32) == row) & state.best.beats(members[row])
+        return state.replace(members=members.where(is_replaced, state.best[None]))
+
+    def view_for_stop(self, state: State) -> State:
+        """Leave out the parts whose shapes only an evaluation can tell."""
+        spec = self.spec
+        is_shaped_late = spec.reads_outputs or (spec.reads_constraints and self.problem.constrained)
+        hides_memory = self.plan is not None or (is_shaped_late and type(self.stop) is not SettledCall)
+        memory = None if hides_memory else state.memory
+        members = state.members.replace(constraint_values=None, outputs=None)
+        return state.replace(members=members, memory=memory, aux=None, constraint_count=1, output_count=0)
 
     def status(self, state: State) -> Array:
         # Only the rules in use are consulted: a run that can end only by its budget then needs no masking
         # under vmap, since JAX sees that all runs end together.
-        reasons = [(state.nfev >= self.budget, Status.BUDGET)]
-        if self.patience is not None:
+        reasons: list[tuple[Any, Status]] = []
+        if self.plan is None:
+            reasons.append((self.solver.done(self.generation(state, None, "review"), state.memory), Status.CONVERGED))
+        reasons.append((state.nfev >= self.budget, Status.BUDGET))
+        if self.patience is not None and self.plan is None:
             reasons.append((state.stalled >= self.patience, Status.STAGNATION))
         if self.stop is not None:
-            verdict = jnp.asarray(self.stop(self.shown_to_stop(state)))
+            verdict = jnp.asarray(self.stop(self.view_for_stop(state)))
             if verdict.shape:
                 raise ValueError(f"stop returned shape {verdict.shape}; it must return one boolean")
             reasons.append((verdict, Status.STOPPED))
@@ -283,51 +348,5 @@ class Engine(Module):
             reasons.append(((state.best_fitness <= self.target) & (state.best_violation == 0), Status.TARGET))
         status = jnp.int32(Status.RUNNING)
         for holds, reason in reasons:
-            status = jnp.where(holds, reason.value, status)
+            status = status if holds is False else jnp.where(holds, reason.value, status)
         return status
-
-    def stages(self) -> list[Stage]:
-        return plan_stages(self.algorithm, self.problem.dim, self.budget, self.padding, self.least_saving)
-
-    def loop(self, state: State, key: Array, until: Count) -> State:
-        """Generations until the run ends or `until` evaluations are spent."""
-        modes = self.modes(state)
-        for stage in self.stages():
-
-            def going(state: State, stage: Stage = stage) -> Array:
-                return ~state.done & (stage.start <= state.nfev) & (state.nfev < jnp.minimum(until, stage.end))
-
-            def each_mode(state: State) -> State:
-                for mode in modes:
-                    state = mode._while_due(going, state, key)
-                return state
-
-            part = self.cut(state, stage)
-            part = lax.while_loop(going, each_mode, part) if modes[1:] else each_mode(part)
-            state = jax.tree.map(_written_over, state, part)
-        return state
-
-    def modes(self, state: State) -> list[Engine]:
-        gen = self.generation(state.members, None, "modes", 0, 0)
-        return [evolve(self, algorithm=mode) for mode in self.algorithm.modes(gen)]
-
-    def _while_due(self, going: Callable[[State], Array], state: State, key: Array) -> State:
-        def is_due(state: State) -> Array:
-            return going(state) & self.algorithm.is_due(state.memory)
-
-        return lax.while_loop(is_due, lambda state: self.advance(state, key), state)
-
-    def cut(self, state: State, stage: Stage) -> State:
-        """The state with its arrays cut to the shapes that a population of `stage.rows` would have."""
-        if stage.rows == len(state.members):
-            return state
-        members = state.members[: stage.rows].replace(present=None)
-        shapes = self._first_shapes(members, state.limit_count)
-        members, memory = jax.tree.map(
-            lambda array, small: array[tuple(map(slice, small.shape))], (state.members, state.memory), shapes
-        )
-        return state.replace(members=members, memory=memory)
-
-
-def _written_over(whole: Array, part: Array) -> Array:
-    return part if part.shape == whole.shape else lax.dynamic_update_slice(whole, part, (0,) * whole.ndim)

@@ -6,7 +6,7 @@ import math
 import weakref
 from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import Self
+from typing import Any, Self
 
 import jax
 import numpy as np
@@ -14,18 +14,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.compiling import handed_over
-from jaxde._base.module import Module, evolve, initialise
+from jaxde._base.compiling import for_caller
+from jaxde._base.layout import namespace
+from jaxde._base.module import Module, initialise, replace_unchecked, settings
 from jaxde._base.types import AnyArray, Count, PyTree
-from jaxde.contract import Algorithm
-from jaxde.layout import namespace
+from jaxde.contract import Algorithm, Chain, Phase, Solver, Task
 from jaxde.operators.random import key_words
-from jaxde.optimizer import compiled, turns
+from jaxde.optimizer import compiled, python_loop
 from jaxde.optimizer.engine import Engine
-from jaxde.optimizer.handling import handled
-from jaxde.optimizer.reading import read
-from jaxde.optimizer.resuming import resumed
+from jaxde.optimizer.resuming import resume
+from jaxde.optimizer.schedule import Plan, flatten
 from jaxde.optimizer.stages import rows_worth_a_stage
+from jaxde.optimizer.tracing import trace_functions
 from jaxde.problem import Problem
 from jaxde.problem.call import Call
 from jaxde.problem.scores import Outputs, objective_values
@@ -34,8 +34,8 @@ from jaxde.state import Result, State
 MOST_EVALUATIONS = 2**31 - 1
 MOST_COORDINATES = 2**31 - 1
 
-# Each optimizer's engine as it was last read, so that a loop of steps does not trace the objective every time.
-_readings: weakref.WeakKeyDictionary[Optimizer, Engine] = weakref.WeakKeyDictionary()
+# Each optimizer's engine as it was last traced, so that a loop of steps does not trace the objective every time.
+_traced_engines: weakref.WeakKeyDictionary[Optimizer, Engine] = weakref.WeakKeyDictionary()
 
 
 class Optimizer(Module):
@@ -48,12 +48,13 @@ class Optimizer(Module):
     `tell` go on with what the last of those saw.
 
     Args:
-        algorithm: such as `jaxde.jade()`.
+        algorithm: such as `jaxde.jade()`, or any other `Solver`, such as `jaxde.cma_es()` or a `jaxde.chain`.
         problem: what to minimise.
         budget: the most points to evaluate, the first population included.
         x0: a solution, or a stack of them, to put in the first population.
         target: stop after the generation in which a feasible value is at most this.
-        patience: stop after this many generations in a row without a better point.
+        patience: stop after this many generations in a row without a better point. In a chain that ends only the
+            phase, and a whole round without a better point ends the run.
         stop: stop once this traceable function of the `State` returns True.
         history_at: ascending evaluation counts at which to record the best value so far.
         trace: also record F, CR, the success rate and more at those counts: see `State`.
@@ -73,10 +74,11 @@ class Optimizer(Module):
     """
 
     engine: Engine
+    algorithm: Any
 
     def __init__(
         self,
-        algorithm: Algorithm,
+        algorithm: Solver,
         problem: Problem,
         budget: int,
         *,
@@ -90,21 +92,14 @@ class Optimizer(Module):
         expected_runs: int = 50,
         gradient: bool = False,
     ):
-        if not isinstance(algorithm, Algorithm):
-            raise TypeError(f"algorithm={algorithm!r} is not an Algorithm; use jaxde.jade() or jaxde.algorithm('JADE')")
+        if not isinstance(algorithm, Solver):
+            raise TypeError(f"algorithm={algorithm!r} is not a Solver; use jaxde.jade() or jaxde.algorithm('JADE')")
         if not isinstance(problem, Problem):
             raise TypeError(f"problem={problem!r} is not a Problem; use jaxde.Problem(fun, lower, upper)")
         budget = checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
         checks.flags(gradient=gradient, trace=trace)
-        algorithm = algorithm.sized(problem.dim, budget)
-        algorithm = handled(algorithm) if problem.constrained else algorithm
-        size = algorithm.first_size
-        if budget < size:
-            raise ValueError(
-                f"budget={budget} cannot pay for a first population of {size}; raise it, or lower pop_size"
-            )
-        if size * problem.dim > MOST_COORDINATES:
-            raise ValueError(f"pop_size={size} in {problem.dim} dimensions is over 2**31 coordinates; lower pop_size")
+        algorithm = algorithm.sized(problem.dim, budget) if isinstance(algorithm, Algorithm) else algorithm
+        solvers, plan = _bind(algorithm, problem, budget)
         if target is not None:
             checks.number("target", target)
         if patience is not None and not checks.is_traced(patience):
@@ -121,29 +116,27 @@ class Optimizer(Module):
             raise ValueError(f"history_at={history_at!r} must be in ascending order")
         if trace and not counts:
             raise ValueError("trace=True needs history_at, the evaluation counts at which to record")
+        described = settings(jax.tree.map(lambda _: "a number", algorithm), "algorithm")
         engine = Engine(
-            algorithm=algorithm,
-            problem=problem,
-            x0=None if x0 is None else _starting_points(x0, problem, size),
+            solvers=solvers,
+            plan=plan,
+            settings=tuple((name, str(value)) for name, value in described.items()),
+            problem=_with_evaluator_for(solvers, problem),
+            x0=None if x0 is None else _starting_points(x0, problem, algorithm, solvers[0], budget),
             target=target,
             patience=patience,
             history_at=tuple(counts),
             budget=budget,
             stop=stop if stop is None or isinstance(stop, Call) else Call(stop),
             padding=1.5 if padding is None else padding,
-            least_saving=worth if padding is None else 0,
+            min_saving=worth if padding is None else 0,
             trace=bool(trace),
             wants_gradients=bool(gradient),
         )
-        initialise(self, engine=engine)
+        initialise(self, engine=engine, algorithm=algorithm)
 
     def __repr__(self) -> str:
         return f"Optimizer({self.algorithm!r}, {self.problem!r}, budget={self.budget})"
-
-    @property
-    def algorithm(self) -> Algorithm:
-        """The algorithm, with its population size settled."""
-        return self.engine.algorithm
 
     @property
     def problem(self) -> Problem:
@@ -162,30 +155,30 @@ class Optimizer(Module):
 
     @property
     def _driver(self) -> ModuleType:
-        return compiled if self.is_traceable else turns
+        return compiled if self.is_traceable else python_loop
 
-    def current(self) -> Self:
-        """This optimizer with the user's functions read as they are now, and for good."""
-        engine = read(self.engine)
+    def traced(self) -> Self:
+        """Return this optimizer with the user's functions fixed as they are now."""
+        engine = trace_functions(self.engine)
         if checks.is_traced(engine):
-            _readings.pop(self, None)
+            _traced_engines.pop(self, None)
         else:
-            _readings[self] = engine
-        return evolve(self, engine=engine)
+            _traced_engines[self] = engine
+        return replace_unchecked(self, engine=engine)
 
-    def _last_read(self) -> Engine:
-        return _readings.get(self) or self.current().engine
+    def _last_traced(self) -> Engine:
+        return _traced_engines.get(self) or self.traced().engine
 
-    def _handed_over(self, tree: PyTree) -> PyTree:
-        return handed_over(tree, self.problem.dtype)
+    def _for_caller(self, tree: PyTree) -> PyTree:
+        return for_caller(tree, self.problem.dtype)
 
     def init(self, key: Array) -> State:
         """Sample and evaluate the first population. Without an objective, the first `ask` returns it instead."""
-        return self._handed_over(self._driver.init(self.current().engine, _checked(key)))
+        return self._for_caller(self._driver.init(self.traced().engine, _check_key(key)))
 
     def ask(self, state: State, key: Array) -> tuple[PyTree, State]:
         """The next candidates, stacked, and the state to give to `tell`. `state.counted` says which count."""
-        leaves, state = self._handed_over(turns.ask(self._last_read(), state, _checked(key)))
+        leaves, state = self._for_caller(python_loop.ask(self._last_traced(), state, _check_key(key)))
         return state.layout.assemble(leaves), state
 
     def tell(
@@ -209,49 +202,86 @@ class Optimizer(Module):
             return state.replace(proposal=None)
         g, h = (None if part is None else xp.asarray(part) for part in (constraints, equalities))
         scores = self.problem.evaluator.told_scores(Outputs(values, g, h, aux), points, count)
-        return self._handed_over(turns.tell(self._last_read(), state, scores))
+        return self._for_caller(python_loop.tell(self._last_traced(), state, scores))
 
     def step(self, state: State, key: Array) -> State:
         """One generation: `ask`, evaluate, `tell`. After the end of the run it changes nothing."""
-        return self._handed_over(self._driver.step(self._last_read(), state, _checked(key)))
+        return self._for_caller(self._driver.step(self._last_traced(), state, _check_key(key)))
 
     def advance(self, state: State, key: Array, until: Count | None = None) -> State:
         """Step until the run ends or, sooner, until at least `until` evaluations are spent in all."""
         if not checks.is_traced(until):
             until = self.budget if until is None else min(checks.whole_number("until", until, 0), self.budget)
-        return self._handed_over(self._driver.advance(self.current().engine, state, _checked(key), until))
+        return self._for_caller(self._driver.advance(self.traced().engine, state, _check_key(key), until))
 
     def resume(self, state: State) -> State:
         """A state of the same algorithm and problem, ready to go on under this budget and these stopping rules.
 
         The budget may be larger than before. A population that has shrunk then takes back former members until it
-        has the size planned for this point of the longer run, and the algorithm's memory starts afresh.
+        has the size planned for this point of the longer run, and the algorithm's memory starts afresh. A chain
+        spends the further evaluations on a new round.
         """
-        return self._handed_over(resumed(self.current().engine, state))
+        return self._for_caller(resume(self.traced().engine, state))
 
     def run(self, key: Array) -> Result:
         """A whole run. `jax.vmap(opt.run)` makes a batch of runs one program."""
-        return self._assembled(self._driver.run(self.current().engine, _checked(key)))
+        return self._assemble(self._driver.run(self.traced().engine, _check_key(key)))
 
     def result(self, state: State) -> Result:
         """The outcome so far, of one state or of a batch."""
-        return self._assembled(turns.result(state))
+        return self._assemble(python_loop.result(state))
 
-    def _assembled(self, result: Result) -> Result:
-        result = self._handed_over(result)
+    def _assemble(self, result: Result) -> Result:
+        result = self._for_caller(result)
         return result.replace(x=self.problem.layout.assemble(result.x))
 
 
-def _checked(key: Array) -> Array:
+def _check_key(key: Array) -> Array:
     if not isinstance(key, jax.Array) or key.ndim != (key.dtype == np.uint32):
         key_words(key)
     return key
 
 
-def _starting_points(x0: PyTree, problem: Problem, size: int) -> AnyArray:
+def _bind(algorithm: Solver, problem: Problem, budget: int) -> tuple[tuple[Solver, ...], Plan | None]:
+    """Return the distinct solvers, sized for this run, and the plan of their phases. A lone DE needs no plan."""
+    if isinstance(algorithm, Algorithm) and budget < algorithm.first_size:
+        raise ValueError(
+            f"budget={budget} cannot pay for a first population of {algorithm.first_size}; raise it, or lower pop_size"
+        )
+    integers = problem.layout.integer_mask if problem.layout.integers else np.zeros(problem.dim, bool)
+    bound = algorithm.bind(Task(problem.dim, budget, integers, problem.noisy, problem.constrained))
+    if bound is None:
+        raise ValueError(f"{type(algorithm).__name__} does not apply to this problem; choose another algorithm")
+    if not isinstance(bound, Chain) and budget < (needed := bound.spec(problem.dim).min_evaluations):
+        raise ValueError(f"budget={budget} is too small for {type(algorithm).__name__}, which needs {needed}; raise it")
+    solvers, plan = flatten(bound if isinstance(bound, Chain) else Chain(phases=(Phase(solver=bound),)), budget)
+    specs = [solver.spec(problem.dim) for solver in solvers]
+    if (size := max(spec.pop_size for spec in specs)) * problem.dim > MOST_COORDINATES:
+        raise ValueError(f"pop_size={size} in {problem.dim} dimensions is over 2**31 coordinates; lower pop_size")
+    is_lone = plan.end == 2 and vars(plan.steps[1].phase) == vars(Phase(solver=None)) and specs[0].sample  # type: ignore[arg-type]
+    return solvers, None if is_lone else plan
+
+
+def _with_evaluator_for(solvers: tuple[Solver, ...], problem: Problem) -> Problem:
+    evaluator = problem.evaluator
+    for spec in (solver.spec(problem.dim) for solver in solvers):
+        if spec.reads_outputs and "aux" not in evaluator.functions.joint:
+            raise ValueError(
+                "this solver reads the objective's outputs; return (value, outputs), and pass has_aux=True"
+            )
+        evaluator = replace_unchecked(evaluator, with_outputs=True) if spec.reads_outputs else evaluator
+        evaluator = evaluator.in_chunks(spec.chunk_size) if spec.chunk_size else evaluator
+    return problem if evaluator is problem.evaluator else replace_unchecked(problem, evaluator=evaluator)
+
+
+def _starting_points(x0: PyTree, problem: Problem, algorithm: Solver, first: Solver, budget: int) -> AnyArray:
     rows = problem.layout.flatten("x0", x0, problem.dtype)
+    spec = first.spec(problem.dim)
+    size = algorithm.first_size if isinstance(algorithm, Algorithm) else spec.pop_size if spec.sample else len(rows)
     if len(rows) > size:
         raise ValueError(f"x0 holds {len(rows)} points, but pop_size is {size}; pass fewer, or raise pop_size")
+    if len(rows) > budget:
+        raise ValueError(f"x0 holds {len(rows)} points, which budget={budget} cannot pay for; pass fewer")
     if checks.is_traced((rows, problem.bounds)):
         return rows
     lower, upper = problem.bounds

@@ -12,15 +12,16 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.arithmetic import round_to_int
-from jaxde._base.module import choose, evolve, first_difference
+from jaxde._base.module import first_difference, replace_unchecked, tree_where
 from jaxde.operators.points import Points
 from jaxde.operators.random import ANY_KEY
-from jaxde.optimizer.compiled import transition
+from jaxde.optimizer.compiled import hand_over, transition
 from jaxde.optimizer.engine import Engine
+from jaxde.optimizer.starting import with_empty_solvers
 from jaxde.state import State
 
 
-def resumed(engine: Engine, state: State) -> State:
+def resume(engine: Engine, state: State) -> State:
     """See `Optimizer.resume`."""
     saved, now = dict(state.origin), dict(engine.origin())
     may_differ = {"history_at", "budget"} if int(saved["budget"]) <= engine.budget else {"history_at"}
@@ -31,8 +32,21 @@ def resumed(engine: Engine, state: State) -> State:
         missed = [count for count in engine.history_at if count < np.max(state.nfev) and count not in _counts(state)]
         if missed:
             raise ValueError(f"history_at holds {missed[0]}, which the state passed without recording; leave it out")
-    state = evolve(state, layout=engine.problem.layout)
-    return evolve(_resumed(engine.outline(), evolve(state, aux=None)), aux=state.aux)
+    state = replace_unchecked(state, layout=engine.problem.layout)
+    return hand_over(
+        engine, replace_unchecked(_resume(engine.outline(), replace_unchecked(state, aux=None)), aux=state.aux)
+    )
+
+
+def take_over(engine: Engine, state: State, key: Array) -> State:
+    """Go on from the counts, the history and the incumbent of another algorithm's run, with a new round of a chain."""
+    bare = replace_unchecked(state, aux=None, memory=None, schedule=None, proposal=None, origin=())
+    return hand_over(engine, replace_unchecked(_take_over(engine.outline(), bare, key), aux=state.aux))
+
+
+@transition
+def _take_over(engine: Engine, state: State, key: Array) -> State:
+    return with_empty_solvers(engine, state, key).replace(numbers=engine.numbers(), origin=engine.origin())
 
 
 def _counts(state: State) -> tuple[int, ...]:
@@ -52,39 +66,40 @@ def _check_box(engine: Engine, state: State) -> None:
 
 
 @transition
-def _resumed(engine: Engine, state: State) -> State:
-    def carried(values: Array, so_far: ArrayLike = jnp.nan) -> Array:
+def _resume(engine: Engine, state: State) -> State:
+    def carry_over(values: Array, so_far: ArrayLike = jnp.nan) -> Array:
         recorded = dict(zip(_counts(state), values, strict=True))
         entries = [recorded.get(count, jnp.where(count >= state.nfev, so_far, jnp.nan)) for count in engine.history_at]
         return jnp.array(entries, engine.problem.dtype)
 
-    history = carried(state.history, jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan))
-    # An algorithm with modes has its own ways of starting again.
-    if (
-        state.members.present is not None
-        and not engine.modes(state)[1:]
-        and int(dict(state.origin)["budget"]) < engine.budget
-    ):
-        state = _regrown(engine, state)
+    history = carry_over(state.history, jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan))
+    has_more_budget = int(dict(state.origin)["budget"]) < engine.budget
+    if has_more_budget and engine.plan is None and state.members.present is not None:
+        state = _regrow(engine, state)
     state = state.replace(
         history=history,
-        traces=jax.tree.map(carried, state.traces),
+        traces=jax.tree.map(carry_over, state.traces),
         numbers=engine.numbers(),
         origin=engine.origin(),
         proposal=None,
     )
+    if (schedule := state.schedule) is not None:
+        # A chain spends a larger budget on a new round. One that had ended ends again when it hands over.
+        ended = schedule._replace(is_over=schedule.is_over | (schedule.position == len(schedule.starts)))
+        state = with_empty_solvers(engine, state, schedule.key) if has_more_budget else state.replace(schedule=ended)
     return state.replace(status=engine.status(state))
 
 
-def _regrown(engine: Engine, state: State) -> State:
+def _regrow(engine: Engine, state: State) -> State:
     """The rows that pad a shrunken population are its former members, so they can come back as they are."""
-    everyone = engine.with_limits(state.members.replace(present=None), state.limit_count)
-    gen = engine.generation(everyone, ANY_KEY, "init", state.nit, state.nfev).replace(is_sorted=False)
-    size = jnp.minimum(round_to_int(engine.algorithm.planned_size(gen.progress, gen.dim)), gen.rows)
+    everyone = engine.completed(state.members.replace(present=None), state)
+    gen = engine.generation(state, ANY_KEY, "init", everyone)
+    planned_size = engine.spec.planned_size or (lambda _: 0)
+    size = jnp.minimum(round_to_int(planned_size(gen.progress)), gen.rows)
 
     def cut(node: object) -> object:
         is_population = isinstance(node, Points) and node.present is not None and node.present.shape == (gen.rows,)
         return node.first(jnp.minimum(size, node.size)) if is_population else node  # type: ignore[attr-defined]
 
-    members, memory = jax.tree.map(cut, engine.algorithm.init(gen), is_leaf=lambda node: isinstance(node, Points))
-    return choose(size > state.members.size, state.replace(members=members, memory=memory), state)
+    members, memory = jax.tree.map(cut, engine.solver.init(gen), is_leaf=lambda node: isinstance(node, Points))
+    return tree_where(size > state.members.size, state.replace(members=members, memory=memory), state)

@@ -11,8 +11,8 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jaxde._base.checks import is_traced
+from jaxde._base.layout import Layout, is_array, namespace
 from jaxde._base.types import AnyArray, PyTree
-from jaxde.layout import Layout, is_array, namespace
 from jaxde.operators.box import Box
 from jaxde.problem.precision import check_bounds
 

@@ -12,12 +12,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base.compiling import in_precision
-from jaxde._base.module import Module, evolve, static
-from jaxde._base.types import AnyArray, Count
-from jaxde.layout import Layout, namespace
+from jaxde._base.layout import Layout, namespace
+from jaxde._base.module import Module, replace_unchecked, static
+from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.problem.functions import ARGUMENTS, Functions
 from jaxde.problem.precision import narrowed
-from jaxde.problem.scores import Outputs, Scores, limits_of, total_violation
+from jaxde.problem.scores import Outputs, Scores, constraint_columns, total_violation
 from jaxde.problem.tracing import Program
 
 
@@ -45,8 +45,9 @@ class Evaluator(Module, abc.ABC):
     batched: bool = static()
     noisy: bool = static()
     chunk_size: int | None = static()
+    with_outputs: bool = static(default=False)  # whether the scores hold the aux as columns too
 
-    def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
+    def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         """An evaluator of the functions as they are now, for batches with any of these numbers of rows."""
         return self
 
@@ -59,8 +60,8 @@ class Evaluator(Module, abc.ABC):
         """An evaluator that can skip padding in chunks of this size, if it computes padding at all."""
         return self
 
-    def gradients(self) -> Program | None:
-        """A function from a row to the gradients of its value and of its `limits`, if JAX can make one."""
+    def jacobian(self) -> Program | None:
+        """A function from a row to the gradients of its value, constraint values and outputs, if JAX can make one."""
         return None
 
     @abc.abstractmethod
@@ -72,10 +73,10 @@ class Evaluator(Module, abc.ABC):
         Chunks past the first `count` rows may be left as zeros.
         """
 
-    def limits(self, rows: AnyArray, count: Count) -> Outputs:
+    def constraint_outputs(self, rows: AnyArray, count: Count) -> Outputs:
         """The `outputs` of the constraints' own functions, for the first `count` rows at least."""
         functions = self.functions.replace(objective=None, joint=())
-        alone = evolve(self, functions=functions, noisy=False).current(lambda: [len(rows)])
+        alone = replace_unchecked(self, functions=functions, noisy=False).traced(lambda: [len(rows)])
         return alone.outputs(rows) if functions.calls else Outputs()
 
     def scores(
@@ -93,7 +94,7 @@ class Evaluator(Module, abc.ABC):
                     f"{argument}=True"
                 )
         given = len(told.values)
-        own = self.limits(rows, count)
+        own = self.constraint_outputs(rows, count)
         with in_precision(self.dtype):
             own = jax.tree.map(lambda part: _resized(part, given), own)
         return self._scored(
@@ -102,13 +103,21 @@ class Evaluator(Module, abc.ABC):
 
     def _scored(self, outputs: Outputs) -> Scores:
         values = narrowed(outputs.values, self.dtype)
+        scores = Scores(values, aux=outputs.aux, outputs=self._columns(outputs.aux) if self.with_outputs else None)
         if not self.constrained:
-            return Scores(values, None, outputs.aux)
+            return scores
         given = outputs.inequalities, outputs.equalities, self.equality_tolerance, len(values)
         xp = namespace(values, given)
         with np.errstate(over="ignore"):
-            violations, limits = (f(*given, xp).astype(self.dtype) for f in (total_violation, limits_of))
-        return Scores(values, violations, outputs.aux, limits)
+            violations = total_violation(*given, xp).astype(self.dtype)
+            constraint_values = constraint_columns(*given, xp).astype(self.dtype)
+        return scores._replace(violations=violations, constraint_values=constraint_values)
+
+    def _columns(self, aux: PyTree) -> AnyArray:
+        if getattr(aux, "dtype", None) == np.dtype(object):  # the host has an aux for each point
+            return np.array([np.hstack(list(map(np.ravel, jax.tree.leaves(each)))) for each in aux], self.dtype)
+        columns = [leaf.reshape(len(leaf), -1).astype(self.dtype) for leaf in jax.tree.leaves(aux)]
+        return namespace(aux).concatenate(columns, axis=1)
 
 
 def _resized(array: AnyArray, rows: int) -> AnyArray:
@@ -131,7 +140,7 @@ class Told(Evaluator):
     def told_scores(self, told: Outputs, rows: AnyArray, count: Count) -> Scores:
         # The state is made before anything says how many constraints there are, so they count as one.
         scores = super().told_scores(told, rows, count)
-        return scores if scores.violations is None else scores._replace(limits=scores.violations[:, None])
+        return scores if scores.violations is None else scores._replace(constraint_values=scores.violations[:, None])
 
-    def limits(self, rows: AnyArray, count: Count) -> Outputs:
-        return self.limiter.limits(rows, count)
+    def constraint_outputs(self, rows: AnyArray, count: Count) -> Outputs:
+        return self.limiter.constraint_outputs(rows, count)

@@ -13,15 +13,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base.checks import is_traced
-from jaxde._base.module import evolve, static
+from jaxde._base.layout import Layout
+from jaxde._base.module import replace_unchecked, static
 from jaxde._base.opaque import Opaque
 from jaxde._base.types import AnyArray, Count, PyTree
-from jaxde.layout import Layout
 from jaxde.problem.evaluator import Evaluator, Halted
 from jaxde.problem.functions import Functions
 from jaxde.problem.scores import Outputs, Scores, objective_values
 
-_MOST_BYTES_KNOWN = 2**28
+_MAX_BYTES_KNOWN = 2**28
 
 
 class _Stop(Exception):
@@ -53,9 +53,9 @@ class Host(Evaluator):
     map: Opaque | None = static()
     known: Opaque | None = static(default=None)  # of a dict: by integer point, its row of the scores
 
-    def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
+    def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         repeats = self.layout.integer_mask.any() and not self.noisy
-        return evolve(self, known=Opaque({})) if repeats and self.known is None else self
+        return replace_unchecked(self, known=Opaque({})) if repeats and self.known is None else self
 
     def scores(
         self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
@@ -63,7 +63,7 @@ class Host(Evaluator):
         if self.known is None:
             return super().scores(rows)
         known: Any = self.known.value
-        if len(known) * (rows[0].nbytes + 500) > _MOST_BYTES_KNOWN:
+        if len(known) * (rows[0].nbytes + 500) > _MAX_BYTES_KNOWN:
             known.clear()
         names = [row.tobytes() for row in np.where(self.layout.integer_mask, np.round(rows) + 0.0, rows)]
         new = {name: j for j, name in enumerate(names) if name not in known}
@@ -82,9 +82,9 @@ class Host(Evaluator):
         except Halted as halted:
             raise Halted(gathered(halted.scores)) from halted.__cause__
 
-    def limits(self, rows: AnyArray, count: Count) -> Outputs:
+    def constraint_outputs(self, rows: AnyArray, count: Count) -> Outputs:
         _refuse_traced((rows, count))
-        return super().limits(np.asarray(rows)[: int(count)], count) if count else Outputs()
+        return super().constraint_outputs(np.asarray(rows)[: int(count)], count) if count else Outputs()
 
     def told_scores(self, told: Outputs, rows: AnyArray, count: Count) -> Scores:
         aux = None if told.aux is None else np.fromiter((_row_of(told.aux, j) for j in range(len(told.values))), object)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._base.checks import is_traced
+from jaxde._base.layout import Layout, namespace
 from jaxde._base.types import PyTree
-from jaxde.layout import Layout, namespace
 
 _FLOAT32 = np.finfo(np.float32)
 _REMEDY = (
@@ -19,7 +19,7 @@ _REMEDY = (
     "and give the bounds as Python numbers or float64 arrays"
 )
 # A range with fewer distinct numbers than this is too coarse to search in.
-_FEWEST_STEPS = 1000
+_MIN_STEPS = 1000
 
 
 def precision(given: PyTree, host: bool) -> np.dtype:
@@ -58,7 +58,7 @@ def check_bounds(layout: Layout, low: Any, high: Any, dtype: np.dtype) -> None:
         f"which {dtype} rounds to another whole number": (width == 0) & (moved >= 1) & (reach < 2**53),
     }
     if dtype == np.float32:
-        troubles["where float32 has few distinct numbers"] = (width > 0) & ~is_integer & (steps < _FEWEST_STEPS)
+        troubles["where float32 has few distinct numbers"] = (width > 0) & ~is_integer & (steps < _MIN_STEPS)
         is_extreme = (reach < np.sqrt(info.tiny)) | (reach > np.sqrt(info.max))
         troubles["and the squares of such numbers are beyond float32"] = (width > 0) & is_extreme
     for trouble, troubled in troubles.items():
@@ -86,7 +86,7 @@ def _is_spoilt(values: np.ndarray) -> bool:
     reach = max(-least, most)
     if values.dtype.kind != "f":
         return reach >= 2**31
-    is_blurred = 1e-12 * reach < most - least < _FEWEST_STEPS * float(_FLOAT32.eps) * reach
+    is_blurred = 1e-12 * reach < most - least < _MIN_STEPS * float(_FLOAT32.eps) * reach
     return is_blurred or reach > float(_FLOAT32.max) or 0 < reach < float(_FLOAT32.tiny)
 
 

@@ -12,11 +12,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.compiling import handed_over, in_precision
-from jaxde._base.module import Module, evolve, initialise, static
+from jaxde._base.compiling import for_caller, in_precision
+from jaxde._base.layout import Layout
+from jaxde._base.module import Module, initialise, replace_unchecked, static
 from jaxde._base.opaque import Opaque
 from jaxde._base.types import AnyArray, PyTree
-from jaxde.layout import Layout
 from jaxde.operators.box import Box
 from jaxde.problem.bounds import as_two_bounds, make_box
 from jaxde.problem.call import Call, HostCall, accepts
@@ -170,22 +170,24 @@ class Problem(Module):
         if self.noisy and not self.host and key is None:
             raise ValueError("this problem is noisy; pass key=jax.random.key(0), or switch the noise off")
         rows = self.layout.flatten("points", points, self.dtype)
-        alone = evolve(self.evaluator, functions=self.evaluator.functions.replace(inequalities=None, equalities=None))
+        alone = replace_unchecked(
+            self.evaluator, functions=self.evaluator.functions.replace(inequalities=None, equalities=None)
+        )
         try:
-            values = alone.current(lambda: [len(rows)]).outputs(rows, key).values if len(rows) else np.empty(0)
+            values = alone.traced(lambda: [len(rows)]).outputs(rows, key).values if len(rows) else np.empty(0)
         except Halted as halted:
             raise halted.__cause__ or halted from None
         with in_precision(self.dtype):
             values = jnp.asarray(narrowed(values, self.dtype))
-        return handed_over(values, self.dtype)
+        return for_caller(values, self.dtype)
 
-    def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
-        """The problem with its functions read as they are now: see `Evaluator.current`."""
-        return evolve(self, evaluator=self.evaluator.current(row_counts))
+    def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
+        """The problem with its functions read as they are now: see `Evaluator.traced`."""
+        return replace_unchecked(self, evaluator=self.evaluator.traced(row_counts))
 
     def outline(self) -> Self:
         """The problem without its functions. Compiled code that needs no more serves every objective."""
-        return evolve(self, evaluator=None, host=False)
+        return replace_unchecked(self, evaluator=None, host=False)
 
 
 def _functions(

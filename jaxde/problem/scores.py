@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxde._base.layout import namespace
 from jaxde._base.types import AnyArray, PyTree
-from jaxde.layout import namespace
 
 
 class Outputs(NamedTuple):
@@ -30,7 +30,8 @@ class Scores(NamedTuple):
     values: Array
     violations: Array | None = None
     aux: PyTree = None
-    limits: Array | None = None  # see `Points`
+    constraint_values: Array | None = None  # see `Points`
+    outputs: AnyArray | None = None
 
 
 def objective_values(returned: Any, shape: tuple[int, ...], xp: ModuleType = jnp, name: str = "fun") -> Any:
@@ -50,7 +51,9 @@ def objective_values(returned: Any, shape: tuple[int, ...], xp: ModuleType = jnp
     return values.reshape(shape)
 
 
-def limits_of(inequalities: PyTree, equalities: PyTree, tolerance: ArrayLike, rows: int, xp: ModuleType = jnp) -> Any:
+def constraint_columns(
+    inequalities: PyTree, equalities: PyTree, tolerance: ArrayLike, rows: int, xp: ModuleType = jnp
+) -> Any:
     """Every constraint as columns that must be ≤ 0: each g, and for each h both h − tolerance and −h − tolerance."""
 
     def columns(tree: PyTree, name: str) -> list[Any]:
@@ -70,7 +73,7 @@ def total_violation(
     inequalities: PyTree, equalities: PyTree, tolerance: ArrayLike, rows: int, xp: ModuleType = jnp
 ) -> Any:
     """Per row, the sum of max(0, g) and of max(0, |h| − tolerance). NaN counts as an infinite violation."""
-    total = xp.maximum(limits_of(inequalities, equalities, tolerance, rows, xp), 0).sum(axis=1)
+    total = xp.maximum(constraint_columns(inequalities, equalities, tolerance, rows, xp), 0).sum(axis=1)
     return xp.where(xp.isnan(total), np.inf, total)
 
 

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base.checks import is_traced
 from jaxde._base.compiling import bounded_jit, in_precision
-from jaxde._base.module import evolve
+from jaxde._base.module import replace_unchecked
 from jaxde._base.types import AnyArray, Count
 from jaxde.operators.random import Rng
 from jaxde.problem.evaluator import Evaluator
@@ -23,17 +23,17 @@ from jaxde.problem.functions import Functions
 from jaxde.problem.scores import Outputs, objective_values
 from jaxde.problem.tracing import Program
 
-_MOST_FORWARD = 50
+_MAX_FORWARD = 50
 
 
 class Traced(Evaluator):
-    """Once `current` has read the functions, `program` stands in for them."""
+    """Once `traced` has read the functions, `program` stands in for them."""
 
     traceable: ClassVar[bool] = True
 
     program: Program | None = None
 
-    def current(self, row_counts: Callable[[], Iterable[int]]) -> Self:
+    def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         if self.program is not None or self.functions.are_settled:
             return self
         shapes = {(self._chunk_rows(count),) for count in row_counts()} if self.batched else {()}
@@ -42,7 +42,7 @@ class Traced(Evaluator):
         with in_precision(self.dtype):
             program = Program.of(Traced._called, self, examples)
         spent = Functions(objective=None, inequalities=None, equalities=None, joint=self.functions.joint)
-        return evolve(self, functions=spent, program=program)
+        return replace_unchecked(self, functions=spent, program=program)
 
     def outputs(
         self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
@@ -62,16 +62,21 @@ class Traced(Evaluator):
 
     def in_chunks(self, size: int) -> Self:
         # A batch has one key, so other chunks would draw other noise.
-        return self if self.batched and self.noisy else evolve(self, chunk_size=min(size, self.chunk_size or size))
+        return (
+            self
+            if self.batched and self.noisy
+            else replace_unchecked(self, chunk_size=min(size, self.chunk_size or size))
+        )
 
-    def gradients(self) -> Program | None:
+    def jacobian(self) -> Program | None:
         def values(self: Traced, row: Array) -> Array:
             scores = self.scores(row[None])
-            return scores.values if scores.limits is None else jnp.concatenate([scores.values, scores.limits[0]])
+            columns = [scores.values[:, None], scores.constraint_values, scores.outputs]
+            return jnp.concatenate([part[0] for part in columns if part is not None])
 
         # Reverse mode fails on a while loop, and forward mode is too slow in many dimensions.
-        for jacobian in () if self.noisy else (jax.jacrev, jax.jacfwd)[: 1 + (self.layout.dim <= _MOST_FORWARD)]:
-            with contextlib.suppress(Exception), in_precision(self.dtype):  # whatever is wrong shows in `current` too
+        for jacobian in () if self.noisy else (jax.jacrev, jax.jacfwd)[: 1 + (self.layout.dim <= _MAX_FORWARD)]:
+            with contextlib.suppress(Exception), in_precision(self.dtype):  # whatever is wrong shows in `traced` too
                 return Program.of(
                     jacobian(values, argnums=1), self, [(jax.ShapeDtypeStruct((self.layout.dim,), self.dtype),)]
                 )

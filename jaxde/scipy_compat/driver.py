@@ -16,8 +16,8 @@ from jaxde.optimizer import MOST_EVALUATIONS
 from jaxde.scipy_compat.calling import UserFunction, extra_arguments, worker_map
 from jaxde.scipy_compat.functions import Constraint, Functions
 from jaxde.scipy_compat.polish import polish_result
+from jaxde.scipy_compat.population import first_population, limits_of
 from jaxde.scipy_compat.search import Search
-from jaxde.scipy_compat.start import first_population, limits_of
 from jaxde.scipy_compat.strategies import algorithm_of, with_trials
 from jaxde.state import State, Status
 

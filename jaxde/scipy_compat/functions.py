@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde._base.layout import namespace
 from jaxde._base.types import AnyArray
-from jaxde.layout import namespace
 from jaxde.scipy_compat.calling import UserFunction
 
 

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde.interruptible import run_interruptibly
 from jaxde.optimizer import Optimizer
-from jaxde.optimizer.supervision import supervised
 from jaxde.problem import Problem
 from jaxde.problem.call import SettledCall
 from jaxde.scipy_compat.functions import Functions
@@ -39,7 +39,7 @@ class Search:
     def _optimizer(self, host: bool) -> Optimizer:
         # `noisy`, since SciPy calls the function at every point, even one that it has seen.
         problem = Problem(self.functions, host=host, noisy=host, **self.problem)
-        return Optimizer(problem=problem, padding=math.inf, **self.options).current()
+        return Optimizer(problem=problem, padding=math.inf, **self.options).traced()
 
     def start(self, host: bool | None) -> State:
         """The state with the first population evaluated.
@@ -61,7 +61,7 @@ class Search:
         return self._attempt(lambda opt: opt.step(state, self.key))
 
     def finish(self, state: State) -> State:
-        return self._attempt(lambda opt: supervised(opt, self.key, state))
+        return self._attempt(lambda opt: run_interruptibly(opt, self.key, state))
 
     def _attempt(self, work: Callable[[Optimizer], State]) -> State:
         """Compiled code may run a callback on a thread that lacks our 64-bit mode. Real calls then take over."""

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.module import evolve
+from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
 from jaxde.algorithms.classical import de
 from jaxde.algorithms.recipe import Recipe
@@ -48,7 +48,7 @@ class Immediate(Recipe):
 
     def ask(self, gen: Generation, memory: PyTree) -> tuple[Array, PyTree]:
         inner, F = memory
-        trials, notes = Recipe.ask(evolve(self, control=evolve(self.control, F=F)), gen, inner)
+        trials, notes = Recipe.ask(replace_unchecked(self, control=replace_unchecked(self.control, F=F)), gen, inner)
         return trials[gen.nit % gen.rows][None], notes
 
     def count(self, gen: Generation, memory: PyTree) -> int:

@@ -1,12 +1,13 @@
 """Studies: run algorithms on a suite, store the runs, and report on them."""
 
-from jaxde.study import statistics
-from jaxde.study.exporting import export
-from jaxde.study.plan import Study, paper_names
-from jaxde.study.replaying import replay
-from jaxde.study.report import report_text, write_report
-from jaxde.study.results import Results
-from jaxde.study.runner import remove_algorithms, run_study
+from jaxde._compat.modules import moved_submodules
+from jaxde.study.planning.plan import Study, paper_names
+from jaxde.study.reporting import statistics
+from jaxde.study.reporting.exporting import export
+from jaxde.study.reporting.report import report_text, write_report
+from jaxde.study.running.replaying import replay
+from jaxde.study.running.runner import remove_algorithms, run_study
+from jaxde.study.storing.results import Results
 
 __all__ = [
     "Results",
@@ -20,3 +21,5 @@ __all__ = [
     "statistics",
     "write_report",
 ]
+
+__getattr__ = moved_submodules(__name__)

@@ -16,7 +16,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxde import operators as ops
-from jaxde.study import Study, figures, run_study
+from jaxde.study import Study, run_study
+from jaxde.study.reporting import figures
 
 FOLDER = Path(__file__).parents[2] / "docs" / "pictures"
 BLUE, RED, GREEN = "#0072B2", "#D55E00", "#009E73"

@@ -19,7 +19,8 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxde.study import Results, Study, figures, paper_names, run_study
+from jaxde.study import Results, Study, paper_names, run_study
+from jaxde.study.reporting import figures
 
 FOLDER = Path(__file__).parents[2] / "docs" / "results"
 # The manual has these with fewer runs than their papers.

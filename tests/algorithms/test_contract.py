@@ -15,8 +15,9 @@ from helpers import KEY, assert_close, assert_same, names_with_quick
 SIZE, BUDGET = 10, 157
 LOWER, UPPER = np.array([-1.0, 0.5, -3]), np.array([2.0, 0.5, 3])
 
-# Between them they adapt, keep an archive, shrink, and make several trials per target. CI tests every name.
-NAMES = names_with_quick("CoDE", "jSO", "Relay")
+# Between them they adapt, keep an archive, shrink, and make several trials per target. CMA-ES, which is no DE, has
+# the same rules in tests/hybrids.
+NAMES = names_with_quick("CoDE", "jSO", "Relay", without=["CMA-ES"])
 
 
 @pytest.fixture(scope="module", params=NAMES)
@@ -28,9 +29,9 @@ def name(request):
 def objective(x, left, right):
     """A cone whose tip is outside the box, with `left` or `right` added on either side of x_0 = 0.
 
-    It has no products, which XLA may round differently from one program to another, turning ties into wins.
+    It has no products or reductions, which XLA may round differently between programs, turning ties into wins.
     """
-    return jnp.sum(jnp.abs(x - 2.5)) + jnp.where(x[0] < 0, left, right)
+    return sum(jnp.abs(x - 2.5)) + jnp.where(x[0] < 0, left, right)
 
 
 def optimizer(name, left=0.0, right=0.0, x0=None):

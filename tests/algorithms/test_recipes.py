@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 
 import jaxde
+from jaxde import batch
 from jaxde import operators as ops
 from jaxde.algorithms.jso import AveragedHistory, WeightedPBest
-from jaxde.optimizer.stages import plan_stages
+from jaxde.optimizer.stages import plan_stages, stages_of
 
 from helpers import KEY, assert_close, assert_rate, generation, outcome, over_keys, points, sphere, with_donors
 
@@ -48,14 +49,18 @@ def test_defaults_at_30D(name, size, mutation, control, ties, repair, archive):
     assert (recipe.accept_ties, recipe.repair, recipe.archive and recipe.archive.rate) == (ties, repair, archive)
 
 
-@pytest.mark.parametrize("name", [name for name in jaxde.algorithm_names() if name != "AGDE"])  # its bands are disjoint
+NO_DONORS = ("AGDE", "CMA-ES")  # AGDE's bands are disjoint
+
+
+@pytest.mark.parametrize("name", [name for name in jaxde.algorithm_names() if name not in NO_DONORS])
 def test_the_prefix_changes_the_donors(name, monkeypatch):
     calls = []
     original = ops.distinct_indices
     monkeypatch.setattr("jaxde.operators.generation.distinct_indices", lambda *a: calls.append(a) or original(*a))
     for prefix in ("U-", ""):
-        engine = jaxde.Optimizer(jaxde.algorithm(prefix + name, pop_size=8), jaxde.Problem(sphere, 0, 1), 99).engine
-        jax.eval_shape(lambda engine=engine: engine.propose(engine.blank(KEY), KEY))
+        batch.bytes_per_run(
+            jaxde.Optimizer(jaxde.algorithm(prefix + name, pop_size=8), jaxde.Problem(sphere, 0, 1), 99)
+        )
         assert bool(calls) == (prefix == "")
 
 
@@ -112,7 +117,7 @@ def test_lshade_shrinks_drops_the_worst_and_archives_beaten_parents(archive_tria
 
 def rows_computed(algorithm, dim, budget):
     """Replay a run's sizes through its stages, checking that each generation fits."""
-    stages, spent = plan_stages(algorithm, dim, budget, 1.5), algorithm.pop_size
+    stages, spent = plan_stages(algorithm.spec(dim), budget, 1.5), algorithm.pop_size
     size = computed = spent
     while spent < budget:
         [rows] = [stage.rows for stage in stages if stage.start <= spent < stage.end]
@@ -199,7 +204,7 @@ class TestJSO:
 def test_a_size_is_compiled_only_if_it_saves_enough():
     def stages(fun, budget, **options):
         opt = jaxde.Optimizer(jaxde.jso(), jaxde.Problem(fun, -np.ones(30), 1), budget, **options)
-        return len(opt.current().engine.stages())
+        return len(stages_of(opt.traced().engine))
 
     def cheap(x):
         return jnp.sum(x * x)

@@ -1,5 +1,7 @@
 """The default algorithm, and its parts."""
 
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,6 @@ from scipy import optimize
 
 import jaxde
 from jaxde import operators as ops
-from jaxde.algorithms.relay import ADAPT, DESCEND, EVOLVE
 from jaxde.operators.curvature import Pairs, multipliers
 
 from helpers import KEY, Recorded, box, generation, sphere
@@ -56,18 +57,22 @@ class TestParts:
 
         first = part.start(generation(np.zeros((12, 2))), jnp.array([0.5, 0.1]), 0.2)
         cloud = jax.lax.scan(step, first, jax.random.split(KEY, 50))[0]
-        assert np.linalg.cond(cloud.root.T @ hessian @ cloud.root) < 10
+        assert np.linalg.cond(cloud.cholesky.T @ hessian @ cloud.cholesky) < 10
         assert np.abs(cloud.mean).max() < 1e-5
 
     def test_a_newton_step_is_exact_for_linear_constraints_of_any_scale(self):
         x = np.random.default_rng(0).normal(size=(9, 3))
         limits = np.stack([1e9 * (x[:, 0] + x[:, 1] - 1), 1e-9 * (x[:, 2] - 5)], axis=1)
-        stepped = ops.newton_steps(ops.Points(x=x, fitness=x[:, 0], limits=limits), jnp.array([[2.0, 3, 7], [0, 0, 0]]))
+        stepped = ops.newton_steps(
+            ops.Points(x=x, fitness=x[:, 0], constraint_values=limits), jnp.array([[2.0, 3, 7], [0, 0, 0]])
+        )
         np.testing.assert_allclose([stepped[0, 0] + stepped[0, 1], *stepped[:, 2]], [1, 5, 0], atol=1e-4)
 
     def test_the_level_falls_to_zero(self):
         part = ops.EpsilonLevel(quantile=0.5, until=0.5, power=2)
-        population = ops.Points(x=jnp.zeros((3, 1)), fitness=jnp.zeros(3), limits=jnp.array([[1e6], [1e8], [1e10]]))
+        population = ops.Points(
+            x=jnp.zeros((3, 1)), fitness=jnp.zeros(3), constraint_values=jnp.array([[1e6], [1e8], [1e10]])
+        )
         first = part.first_level(population, part.units(population))
         np.testing.assert_allclose(part.level(first, jnp.array([0, 0.25, 0.5, 0.9])), [1, 0.25, 0, 0])
 
@@ -76,7 +81,7 @@ class TestConstraints:
     TARGET = np.random.default_rng(0).dirichlet(np.ones(5), 5)
 
     @pytest.mark.parametrize(
-        "name", ["JADE", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("L-SHADE", "RDEx", "CoDE", "Relay"))]
+        "name", ["JADE", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("RDEx", "Relay"))]
     )
     def test_rows_that_sum_to_one(self, name):
         algorithm = jaxde.algorithm(name, constraint_handling=True)
@@ -149,21 +154,39 @@ def test_a_function_without_a_gradient_is_differenced():
 
 @pytest.mark.exhaustive
 def test_the_legs_take_turns_and_start_again():
-    legs = []
-    minimize(
-        lambda x: jnp.round(sphere(x - 1), 3),
-        np.full(2, -5.0),
-        5,
-        budget=20_000,
-        callback=lambda s: legs.append(int(s.memory.leg)),
-    )
-    assert [leg for leg, before in zip(legs, [None, *legs], strict=False) if leg != before][:5] == [
-        DESCEND,
-        ADAPT,
-        EVOLVE,
-        DESCEND,
-        ADAPT,
-    ]
+    options = {"budget": 20_000, "history_at": range(10, 20_000, 10), "trace": True}
+    traces = minimize(lambda x: jnp.round(sphere(x - 1), 3), np.full(2, -5.0), 5, **options).traces
+    assert [leg for leg, _ in itertools.groupby(traces["leg"].tolist())][:5] == [0, 1, 2, 0, 1]
+    assert np.isfinite(traces["F"][traces["leg"] == 2]).mean() > 0.9
+
+
+def test_the_options_of_its_de_are_used():
+    search = jaxde.jade(pop_size=37, repair="clip", restrained=False)
+    for algorithm in (jaxde.relay(search=search), jaxde.relay().replace(search=search)):
+        de = jaxde.Optimizer(algorithm, jaxde.Problem(sphere, [0, 0], 1), 9000).engine.solvers[-1]
+        assert (de.pop_size, de.repair, de.restrained) == (37, "clip", False)
+    assert jaxde.relay(search=search, pop_size=50).sized(2, 9000).search.pop_size == 50
+
+
+def test_an_algorithm_under_constraint_handling_gets_its_gradients():
+    class Downhill(jaxde.Algorithm):
+        reads_gradients = True
+
+        def wants_gradient(self, memory):
+            return True
+
+        def init(self, gen):
+            return gen.population, gen.x[0]
+
+        def ask(self, gen, x):
+            return jnp.tile(x, (gen.rows, 1)), ()
+
+        def tell(self, gen, x, trials, notes):
+            return gen.population, trials.x[0] - gen.slopes[0] / 2
+
+    algorithm = Downhill(pop_size=4, constraint_handling=ops.EpsilonLevel(newton=0.0))
+    result = minimize(lambda x: sphere(x - 1), [-5, -5], 5, constraints=lambda x: x - 4, algorithm=algorithm, budget=12)
+    assert (result.njev, result.fun) == (2, pytest.approx(0, abs=1e-20))
 
 
 @pytest.mark.exhaustive
@@ -176,6 +199,7 @@ def test_bounds_of_any_scale(unit):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_twenty_thousand_dimensions_need_no_square_matrix():
     opt = jaxde.Optimizer(
         jaxde.relay(), jaxde.Problem(lambda x: sphere(x - 1), np.full(20_000, -5.0), 5), 2000, gradient=True

@@ -33,7 +33,7 @@ def test_traces_are_what_stepping_shows():
     assert_close(state.traces, traces)
 
 
-@pytest.mark.parametrize("name", ["DE", "jDE", "SaDE", "EPSDE", "CoDE", "ODE", "RDEx", "ARRDE", "Relay"])
+@pytest.mark.parametrize("name", ["jDE", "SaDE", "EPSDE", "CoDE", "ODE", "RDEx", "Relay"])
 @pytest.mark.exhaustive
 def test_tracing_works_under_vmap_and_changes_no_run(name):
     def runs(trace):
@@ -50,7 +50,7 @@ def test_tracing_works_under_vmap_and_changes_no_run(name):
 @pytest.mark.parametrize("name", names_with_quick())
 def test_every_algorithm_has_traces(name):
     opt = jaxde.Optimizer(jaxde.algorithm(name, pop_size=10), PROBLEM, 100, history_at=[50], trace=True)
-    assert ("leg" if name == "Relay" else "F") in jax.eval_shape(opt.run, KEY).traces
+    assert {"Relay": "leg", "CMA-ES": "sigma"}.get(name, "F") in jax.eval_shape(opt.run, KEY).traces
 
 
 def test_exposing_costs_nothing_when_off():

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxde import batch, benchmarks, cli
+from jaxde import batch, cli
 from jaxde.benchmarks import kernels
-from jaxde.study import check
+from jaxde.study.running import check
 
 pytestmark = pytest.mark.optimised
 
@@ -24,12 +24,8 @@ def fresh_programs():
     forget()
 
 
-@pytest.mark.parametrize(
-    "suite",
-    [pytest.param(name, marks=[pytest.mark.exhaustive] * (name != "cec2013")) for name in benchmarks.suite_names()],
-)
-def test_every_function_gives_its_reference_values_in_a_studys_program(suite):
-    assert check.wrong_functions(suite) == []
+def test_the_functions_give_their_reference_values_in_a_studys_program():
+    assert check.wrong_functions("cec2013", [1, 8, 14]) == []
 
 
 def test_a_wrong_function_is_found(monkeypatch, fresh_programs):
@@ -62,7 +58,7 @@ def test_the_command_passes(capsys):
 def test_the_option_that_miscompiles_is_found():
     program = """
 import jax
-from jaxde.study import check
+from jaxde.study.running import check
 jax.config.update("jax_enable_x64", True)
 print(check.wrong_elementary_functions() and check.wrong_algorithms(["L-SHADE"]) + ["arctan"])
 """

@@ -13,7 +13,7 @@ import pytest
 
 import jaxde
 from jaxde.study import Study, run_study
-from jaxde.study import cluster as cluster_module
+from jaxde.study.running import cluster as cluster_module
 
 VARIANT = """
 import jaxde
@@ -29,6 +29,7 @@ def variant():
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_a_cluster_equals_a_local_study_though_a_worker_is_killed(tmp_path, monkeypatch):
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "workers"}
     with (

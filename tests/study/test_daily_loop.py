@@ -10,7 +10,8 @@ import pytest
 
 import jaxde
 from jaxde.cli import main
-from jaxde.study import Results, Study, compute, export, remove_algorithms, replay, run_study
+from jaxde.study import Results, Study, export, remove_algorithms, replay, run_study
+from jaxde.study.running import compute
 
 from helpers import ROOT, contents, sphere
 

@@ -17,7 +17,8 @@ from jaxde.cli import main
 from jaxde.operators import Module
 from jaxde.operators.crossover import CROSSOVERS
 from jaxde.operators.repair import REPAIRS
-from jaxde.study import Results, Study, identity, manifest, report_text, run_study
+from jaxde.study import Results, Study, report_text, run_study
+from jaxde.study.storing import identity, manifest
 
 from helpers import ROOT, contents
 

@@ -11,10 +11,11 @@ import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
-from jaxde.study import Results, Study, figures, formats
-from jaxde.study.manifest import manifest_of
-from jaxde.study.plan import Place
-from jaxde.study.tables import average_ranks, tables
+from jaxde.study import Results, Study
+from jaxde.study.planning.plan import Place
+from jaxde.study.reporting import figures, formats
+from jaxde.study.reporting.tables import average_ranks, tables
+from jaxde.study.storing.manifest import manifest_of
 
 
 def made_up(labels, functions="1-3", budget=5000):

@@ -131,3 +131,22 @@ def test_a_cache_entry_gets_back_its_access_time(tmp_path):
     limited = LRUCache(str(tmp_path), max_size=1000)
     limited.put("limited", b"other")
     assert (limited.get("unlimited"), limited.get("limited")) == (b"program", b"other")
+
+
+def test_the_earlier_relay_is_never_mixed_with_todays(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/formats/study-3-relay", tmp_path / "study")
+    assert len(Results.load(folder).errors["Relay", 1, 2]) == 2
+    with pytest.raises(ValueError, match=r"Relay of jaxde 0\.2\.0.*--redo Relay"):
+        run_study(Study(["Relay"], "cec2013", functions=1, dim=2, runs=3, budget=400), folder)
+    grown = run_study(Study([DE], "cec2013", functions=1, dim=2, runs=3, budget=400), folder)
+    assert [len(errors) for errors in grown.errors.values()] == [2, 3]
+    with pytest.raises(ValueError, match="--redo Relay"):
+        run_study(Study(["Relay"], "cec2013", functions=2, dim=2, runs=2, budget=400), folder)
+
+
+def test_format_4_opens_whole_and_goes_on(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/formats/study-4", tmp_path / "study")  # never rewrite the original
+    rows = (folder / "results.csv").read_text().splitlines()
+    results = run_study(small(functions=1, runs=3, compare_at=133, shared_start=True), folder)
+    assert set(rows) < set((folder / "results.csv").read_text().splitlines())
+    assert len(results.at(133).errors[DE, 1, 2]) == 3

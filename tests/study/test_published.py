@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxde.study import Study, run_study
-from jaxde.study.published import Figure, published_cells
+from jaxde.study.reporting.published import Figure, published_cells
 
 from helpers import shared
 

@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 from jaxde.cli import main
-from jaxde.study import Results, Study, figures, formats, report_text, run_study, write_report
-from jaxde.study.manifest import manifest_of
-from jaxde.study.plan import Place
-from jaxde.study.tables import tables
-from jaxde.study.terminal import brief_text
+from jaxde.study import Results, Study, report_text, run_study, write_report
+from jaxde.study.planning.plan import Place
+from jaxde.study.reporting import figures, formats
+from jaxde.study.reporting.tables import tables
+from jaxde.study.reporting.terminal import brief_text
+from jaxde.study.storing.manifest import manifest_of
 
 from helpers import ROOT
 

@@ -13,9 +13,10 @@ import pytest
 
 import jaxde
 from jaxde.cli import main
-from jaxde.study import Results, Study, compute, paper_names, run_study
-from jaxde.study.plan import Place
-from jaxde.study.store import Folder
+from jaxde.study import Results, Study, paper_names, run_study
+from jaxde.study.planning.plan import Place
+from jaxde.study.running import compute
+from jaxde.study.storing.store import Folder
 
 from helpers import ROOT, contents, interrupt_a_garbage_collection, sphere
 
@@ -35,7 +36,7 @@ def test_the_folder(tmp_path):
     assert [row[:6] for row in rows] == [[spec, "cec2013", "1", "2", run, "0.0"] for run in "12"]
     assert all(int(row[6]) < 5000 for row in rows)
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    assert manifest["format_version"] == 3
+    assert manifest["format_version"] == 4
     assert manifest["algorithms"][spec]["settings"]["control.F"] == [0.5, 1]
     assert manifest["environments"][0]["jax"] == jax.__version__
     [(counts, curves)] = Results.load(tmp_path).curves.values()
@@ -104,6 +105,7 @@ def test_ctrl_c_during_garbage_collection_is_not_lost(tmp_path, monkeypatch):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.optimised
 def test_kill_and_resume_equals_an_undisturbed_study(tmp_path):
     arguments = [
         "run",

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.study import Study, check, run_study, side_by_side
-from jaxde.study.compute import runs_that_fit
+from jaxde.study import Study, run_study
+from jaxde.study.running import check, side_by_side
+from jaxde.study.running.compute import runs_that_fit
 
 from helpers import sphere
 

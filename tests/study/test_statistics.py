@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxde.study import statistics
-from jaxde.study.published import Figure
+from jaxde.study.reporting import statistics
+from jaxde.study.reporting.published import Figure
 
 
 def test_rank_sum():

@@ -1,0 +1,1 @@
+"""All that serves only programs and files of earlier releases."""

@@ -1,0 +1,54 @@
+"""The optional hooks that release 0.2.0 gave an `Algorithm`. `Solver.spec` and `Solver.request` say the same now."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxde._base.types import PyTree
+from jaxde.contract import Algorithm, Request, Spec
+from jaxde.operators import Generation
+
+_plain_spec, _plain_request = Algorithm.spec, Algorithm.request
+
+
+class _Hooks:
+    reads_limits = False
+    reads_gradients = False
+    skips_padding = False
+
+    def wants_gradient(self, memory: PyTree) -> Array | bool:
+        return False
+
+    def first_count(self: Any, dim: int) -> int:
+        return self.first_size
+
+    # A mode equals its algorithm while it is due, so running the algorithm itself gives the same run.
+    def modes(self, gen: Generation) -> list:
+        return [self]
+
+    def is_due(self, memory: PyTree) -> Array | bool:
+        return True
+
+    def spec(self: Any, dim: int) -> Spec:
+        """Describe the algorithm from its fields and its other methods."""
+        spec = _plain_spec(self, dim)._replace(reads_constraints=self.reads_limits)
+        if type(self).first_count is not _Hooks.first_count:
+            spec = spec._replace(first_count=self.first_count(dim))
+        if self.reads_gradients:  # it pays for a gradient by counting more trials
+            spec = spec._replace(jacobian_rows=1, jacobian_cost=0)
+        return spec._replace(chunk_size=max(8, math.ceil(self.first_size / 5))) if self.skips_padding else spec
+
+    def request(self: Any, gen: Generation, memory: PyTree) -> Request:
+        """Ask for the first `count` trials."""
+        request = _plain_request(self, gen, memory)
+        return request._replace(jacobians=jnp.int32(self.wants_gradient(memory))) if self.reads_gradients else request
+
+
+def install() -> None:
+    for name, hook in vars(_Hooks).items():
+        if not name.startswith("__"):
+            setattr(Algorithm, name, hook)

@@ -1,0 +1,106 @@
+"""Solvers that follow one another. `jaxde.chain` and `jaxde.phase` make these, and describe their fields."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from jax import Array
+
+from jaxde._base import checks
+from jaxde._base.module import Module, replace_unchecked, static
+from jaxde._base.types import PyTree
+from jaxde.contract.solver import Solver, Task
+from jaxde.operators import Generation
+
+Rule = Callable[[Generation, PyTree], Array | bool]
+
+
+class Phase(Module):
+    """A solver with its share of a round. `labels` are constants that it shows in the traces."""
+
+    solver: Solver
+    share: float | None = static(default=None)
+    evaluations: int | None = static(default=None)
+    fresh: bool = static(default=False)
+    when: Callable[[Generation], Array | bool] | None = static(default=None)
+    until: Rule | None = static(default=None)
+    extend: Rule | None = static(default=None)
+    labels: tuple[tuple[str, float], ...] = static(default=())
+
+    def claim(self, length: int) -> int | None:
+        """Return the evaluations that this phase is owed of a round, or None if it takes the rest."""
+        if self.share is None:
+            return self.evaluations
+        return min(max(1, round(self.share * length)), self.evaluations or length)
+
+
+class Chain(Solver):
+    """Phases in order. One that is too short for its solver is refused if `strict`, and otherwise does what it can."""
+
+    phases: tuple[Phase, ...]
+    repeat: bool = static(default=False)
+    strict: bool = static(default=True)
+
+    def __post_init__(self) -> None:
+        checks.flags(repeat=self.repeat, strict=self.strict)
+        if not self.phases:
+            raise ValueError("a chain needs at least one phase, as in jaxde.chain(jaxde.phase(jaxde.jade()))")
+        total = 0.0
+        for number, phase in enumerate(self.phases):
+            total += phase.share or 0
+            if total > 1 + 1e-9:
+                raise ValueError(f"{self._name(number)} brings the shares to {total:g}; they must add up to at most 1")
+
+    def _name(self, number: int) -> str:
+        return f"phase {number + 1} ({type(self.phases[number].solver).__name__})"
+
+    def windows(self, length: int) -> list[int]:
+        """Return each phase's evaluations in a round of this length, if no phase leaves any unspent."""
+        claims = [phase.claim(length) for phase in self.phases]
+        rest = max(0, length - sum(claim or 0 for claim in claims))
+        return [math.ceil(rest / claims.count(None)) if claim is None else claim for claim in claims]
+
+    def bind(self, task: Task) -> Chain | None:
+        """Bind each solver to its own window, and leave out those that do not apply."""
+        chain = self._with_last_as_rest()
+        phases = []
+        room = task.budget
+        for number, (phase, window) in enumerate(zip(chain.phases, chain.windows(task.budget), strict=True)):
+            try:
+                solver = phase.solver.bind(task._replace(budget=max(1, window)))
+                if solver is not None and self.strict:
+                    _check_window(
+                        solver, task.dim, window, room if phase.share is None and phase.evaluations else window
+                    )
+            except ValueError as error:
+                raise ValueError(f"{self._name(number)}: {error}") from None
+            if solver is not None:
+                phases.append(replace_unchecked(phase, solver=solver))
+                room -= phase.claim(task.budget) or 0
+            elif self.strict:
+                warnings.warn(f"{self._name(number)} does not apply to this problem, and is left out", stacklevel=3)
+        return replace_unchecked(self, phases=tuple(phases)) if phases else None
+
+    def _with_last_as_rest(self) -> Chain:
+        """Where the shares add up to 1, rounding must not leave an evaluation over."""
+        is_shared_out = math.isclose(sum(phase.share or 0 for phase in self.phases), 1)
+        if not is_shared_out or any(phase.share is None or phase.evaluations for phase in self.phases):
+            return self
+        return replace_unchecked(self, phases=(*self.phases[:-1], replace_unchecked(self.phases[-1], share=None)))
+
+    def spec(self, *_: Any) -> NoReturn:
+        """Refuse, since the optimizer runs a chain phase by phase."""
+        raise TypeError("a chain has no generations of its own, so it cannot be wrapped; wrap its phases' solvers")
+
+    ask = tell = spec  # type: ignore[assignment]
+
+
+def _check_window(solver: Solver, dim: int, window: int, room: int) -> None:
+    needed = 1 if isinstance(solver, Chain) else solver.spec(dim).min_evaluations
+    if window > room:
+        raise ValueError(f"it asks for {window:,} evaluations, and the budget has {max(0, room):,} left for it")
+    if window < needed:
+        raise ValueError(f"it gets {window:,} evaluations and needs {needed:,}; raise its share or the budget")

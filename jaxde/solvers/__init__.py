@@ -1,0 +1,1 @@
+"""Searches other than DE. Their arithmetic is in `operators`."""

@@ -1,0 +1,1 @@
+"""What a study runs: its algorithms, problems and cells, as they are typed in commands and files."""

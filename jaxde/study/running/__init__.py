@@ -1,0 +1,1 @@
+"""Computing a study's cells, on this machine or on a cluster."""

@@ -1,0 +1,67 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxde
+from jaxde import operators as ops
+from jaxde.operators.covariance import learning_rates
+
+from helpers import KEY, SIGNIFICANCE, box, generation, sphere
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("dim", "samples"), [(2, 6), (10, 10), (40, 15), (10, 60)])
+def test_the_rates_are_pycmas(dim, samples):
+    import cma
+
+    theirs = cma.CMAEvolutionStrategy(np.zeros(dim), 1, {"popsize": samples, "verbose": -9, "CMA_mirrors": 0}).sp
+    ours = learning_rates(samples, dim)
+    np.testing.assert_allclose(np.maximum(ours.weights, 0), np.maximum(theirs.weights, 0), atol=1e-12)
+    assert (ours.mu_eff, ours.c_c) == pytest.approx((theirs.weights.mueff, theirs.cc))
+    # pycma departs a little from the tutorial here.
+    assert (ours.c_1, ours.c_mu) == pytest.approx((theirs.c1, theirs.cmu), rel=0.2)
+    np.testing.assert_allclose(ours.weights, theirs.weights, rtol=0.2, atol=1e-12)
+
+
+def test_an_update_does_not_depend_on_the_coordinates():
+    """Rotated samples give the rotated mean and covariance, and the same step size."""
+    rng, part = np.random.default_rng(0), ops.CovarianceAdaptation(samples=9)
+    rotation = stats.special_ortho_group.rvs(4, random_state=rng)
+    gen = generation(np.zeros((9, 4))).replace(box=box(-0.5, 0.5, 4))
+    x = 0.1 * rng.normal(size=(9, 4))
+    plain, rotated = (
+        part.tell(gen, part.start(gen, jnp.zeros(4), 0.1), ops.Points(x=jnp.asarray(rows), fitness=jnp.arange(9.0)))
+        for rows in (x, x @ rotation.T)
+    )
+    np.testing.assert_allclose(rotated.mean, rotation @ plain.mean)
+    np.testing.assert_allclose(rotated.sigma, plain.sigma)
+    turned = rotation @ plain.cholesky
+    np.testing.assert_allclose(rotated.cholesky @ rotated.cholesky.T, turned @ turned.T)
+
+
+def test_a_rotated_ellipsoid_takes_as_long_as_a_straight_one():
+    def evaluations(rotation, key):
+        def ellipsoid(x):
+            return sphere(np.logspace(0, 3, 5) * (rotation @ x))
+
+        options = {"algorithm": "CMA-ES", "x0": rotation.T @ np.ones(5), "target": 1e-8, "key": key}
+        result = jaxde.minimize(ellipsoid, np.full(5, -50.0), 50, **options)
+        return jnp.where(result.status == jaxde.Status.TARGET, result.nfev, 10**6)
+
+    rotations = np.repeat([np.eye(5), stats.special_ortho_group.rvs(5, random_state=0)], 30, axis=0)
+    straight, rotated = np.split(np.asarray(jax.vmap(evaluations)(rotations, jax.random.split(KEY, 60))), 2)
+    assert max(*straight, *rotated) < 3000
+    assert stats.mannwhitneyu(straight, rotated).pvalue > SIGNIFICANCE
+
+
+def test_it_converges_and_says_so_whatever_the_scale():
+    def solve(scale):
+        return jaxde.minimize(lambda x: scale * sphere(x - 1), [-5, -5], 5, algorithm=jaxde.cma_es(), key=KEY)
+
+    results = jax.vmap(solve)(jnp.array([1, 2.0**-300, 2.0**300]))
+    assert (results.status == jaxde.Status.CONVERGED).all()
+    assert results.success.all()
+    assert len(set(results.nfev.tolist())) == 1
+    np.testing.assert_allclose(results.x, 1, atol=1e-11)
