@@ -137,7 +137,8 @@ def executable(function: Callable, devices: tuple[Device, ...], *arguments: PyTr
 
 def sharded(function: Callable, devices: Sequence[Device]) -> Callable:
     """`function(shared, own)` for one run, as a function of many whose `own` are stacked and spread over devices."""
-    mesh, runs = Mesh(np.array(devices), ("devices",)), PartitionSpec("devices")
+    mesh = Mesh(np.array(devices), ("devices",))
+    runs = PartitionSpec("devices")
     batched = jax.vmap(function, in_axes=(None, 0), axis_name=RUNS)
     return jax.shard_map(batched, mesh=mesh, in_specs=(PartitionSpec(), runs), out_specs=runs, check_vma=False)
 
@@ -161,7 +162,8 @@ def _rest_of_run(devices: object, engine: Engine, key: Array, points: Array, sco
 def _single_run(engine: Engine, devices: tuple[Device, ...]) -> Callable[[np.ndarray], Result]:
     # Evaluating the first population is a program of its own, which algorithms of one size share. Otherwise
     # each would compile the objective twice, and that can take longer than the runs.
-    key, sampler = ANY_KEY, engine.outline()
+    key = ANY_KEY
+    sampler = engine.outline()
     sample = executable(_first_points, devices, sampler, key)
     points = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), sample.out_info)
     score = executable(_first_scores, devices, engine.problem, points, key)

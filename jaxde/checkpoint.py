@@ -23,8 +23,8 @@ from jaxde._base.types import PyTree
 from jaxde._compat import checkpoints as earlier
 from jaxde.finishing import confirming_budget
 from jaxde.optimizer import Optimizer, starting
+from jaxde.optimizer.ask_and_tell import proposal_for_user
 from jaxde.optimizer.engine import Engine
-from jaxde.optimizer.python_loop import proposal_for_user
 from jaxde.state import State
 
 FORMAT_VERSION = 4

@@ -5,12 +5,15 @@ from __future__ import annotations
 import contextlib
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 from jax import Array
 
-from jaxde._base import checks
+from jaxde._base.compiling import for_caller, is_outside_jit
 from jaxde._base.interrupts import watching_for_interrupts
+from jaxde.optimizer import compiled, python_loop
+from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.optimizer import Optimizer
 from jaxde.optimizer.python_loop import Interrupted, with_status
 from jaxde.state import State, Status
@@ -35,34 +38,54 @@ def run_interruptibly(
             if not interruption.state.nfev:
                 raise
             return with_status(interruption.state, Status.INTERRUPTED)
-        # Inside jit even constants give a traced result.
-        if checks.is_traced((opt, key, state, opt.result(state))):
+        if not is_outside_jit():
             if callback is not None or progress:
                 raise TypeError(
                     "callback= and progress= work only outside jit and vmap; there, use stop= and history_at="
                 )
             return opt.advance(state, key)
-
         if progress:
             from tqdm import tqdm
 
             bar = stack.enter_context(tqdm(total=opt.budget, initial=int(state.nfev), unit="eval", unit_scale=True))
-        chunk = 1
+        if opt.engine.plan is not None and getattr(opt.problem.evaluator, "map", None):
+            compiler = stack.enter_context(ThreadPoolExecutor(1))
+            compiler.submit(_compile_ahead, opt.engine, state, key, jax.enable_x64.value)
+
+        driver = compiled if opt.is_traceable else python_loop
+        pace = _Pace(opt.budget) if callback is None else lambda nfev: nfev + 1
         try:
-            while int(state.status) == Status.RUNNING:
-                raise_if_interrupted()
-                spent, started = int(state.nfev), time.perf_counter()
-                state = jax.block_until_ready(opt.advance(state, key, spent + chunk))
-                if callback is None:
-                    growth = _SECONDS_PER_CHUNK / max(time.perf_counter() - started, 1e-6)
-                    chunk = max(1, int((int(state.nfev) - spent) * min(growth, 8)))
-                elif callback(state) and int(state.status) == Status.RUNNING:
-                    state = with_status(state, Status.STOPPED)
+            for state, nfev, is_running in driver.chunks(opt.engine, state, key, pace):  # noqa: B020
                 if progress:
                     bar.set_postfix_str(f"best {float(state.best_fitness):.6g}", refresh=False)
-                    bar.update(int(state.nfev) - spent)
+                    bar.update(nfev - bar.n)
+                if callback is not None and callback(for_caller(state, opt.problem.dtype)) and is_running:
+                    state = with_status(state, Status.STOPPED)
+                    break
+                raise_if_interrupted()
         except KeyboardInterrupt as interruption:
-            state = with_status(
-                interruption.state if isinstance(interruption, Interrupted) else state, Status.INTERRUPTED
-            )
-    return state
+            state = interruption.state if isinstance(interruption, Interrupted) else state
+            state = with_status(state, Status.INTERRUPTED)
+    return for_caller(state, opt.problem.dtype)
+
+
+def _compile_ahead(engine: Engine, state: State, key: Array, x64: bool) -> None:
+    with jax.enable_x64(x64):  # the caller's setting may be local to their thread
+        python_loop.compile_ahead(engine, state, key)
+
+
+class _Pace:
+    """Gives the evaluation count at which each chunk ends, so that a chunk takes about a fifth of a second."""
+
+    def __init__(self, budget: int):
+        self.budget = budget
+        self.nfev: int | None = None
+        self.started = 0.0
+
+    def __call__(self, nfev: int) -> int:
+        now = time.perf_counter()
+        growth = min(8, _SECONDS_PER_CHUNK / max(now - self.started, 1e-6))
+        chunk = 1 if self.nfev is None else max(1, int((nfev - self.nfev) * growth))
+        self.nfev = nfev
+        self.started = now
+        return min(nfev + chunk, self.budget)

@@ -129,7 +129,8 @@ class State(Module):
     @property
     def fitness(self) -> Array:
         """The members' objective values; +inf for padding."""
-        fitness, present = self.members.fitness, self.members.present
+        fitness = self.members.fitness
+        present = self.members.present
         return fitness if present is None else _library_of(fitness).where(present, fitness, np.inf)
 
     @property
@@ -150,7 +151,8 @@ class State(Module):
     @property
     def best_violation(self) -> Array:
         """The total constraint violation of `best_x`; 0 if it is feasible."""
-        fitness, violation = self.best.fitness, self.best.violation
+        fitness = self.best.fitness
+        violation = self.best.violation
         return _library_of(fitness).zeros_like(fitness) if violation is None else violation
 
     @property
@@ -214,7 +216,8 @@ class Result(Module):
 
 def result_of(state: State) -> Result:
     """The outcome, with a list of arrays for `x`: `Layout.assemble` makes a solution of it, outside compiled code."""
-    value, status = state.best_fitness, state.status
+    value = state.best_fitness
+    status = state.status
     failures = [
         (value == -jnp.inf, Status.UNBOUNDED),
         (value == jnp.inf, Status.NOT_FINITE),

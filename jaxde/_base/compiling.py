@@ -1,4 +1,4 @@
-"""`jax.jit` with a bounded memory, and 64-bit precision without the global switch."""
+"""`jax.jit` with a bounded memory and a quick mode, and 64-bit precision without the global switch."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 from jax.tree_util import PyTreeDef
 
 from jaxde._base.checks import is_traced
@@ -16,31 +17,67 @@ from jaxde._base.checks import is_traced
 Function = TypeVar("Function", bound=Callable)
 Tree = TypeVar("Tree")
 
+Options = tuple[tuple[str, Any], ...]
+
 KEPT_PROGRAMS = 32
+QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+"""For a run too short to repay XLA's optimiser. They switch optimisations off, and none on."""
+
+with jax.ensure_compile_time_eval():
+    _NO_TRACE = get_opaque_trace_state()
 
 
-def bounded_jit(function: Function) -> Function:
+def is_outside_jit() -> bool:
+    """Whether JAX would compute now, and is not tracing for `jit`, `vmap`, `grad` or a loop."""
+    return get_opaque_trace_state() == _NO_TRACE
+
+
+class BoundedJit:
     """`jax.jit`, keeping programs for only the last `KEPT_PROGRAMS` structures of the first argument.
 
     JAX would keep thousands, at megabytes each. It lets go of a function's programs when the function goes.
-    A call with `only_lower=True` does the part of compiling that is Python's.
     """
 
-    @functools.lru_cache(KEPT_PROGRAMS)
-    def jitted(structure: PyTreeDef, *shapes: tuple[int, ...]) -> Callable:
-        @functools.wraps(function)
-        def flat(leaves: list, *arguments: Any) -> Any:
-            return function(structure.unflatten(leaves), *arguments)
+    def __init__(self, function: Callable):
+        functools.update_wrapper(self, function)
 
-        return jax.jit(flat)
+        @functools.lru_cache(KEPT_PROGRAMS)
+        def programs(structure: PyTreeDef, *shapes: tuple[int, ...]) -> Callable[[Options], Callable]:
+            @functools.wraps(function)
+            def flat(leaves: list, *arguments: Any) -> Any:
+                return function(structure.unflatten(leaves), *arguments)  # type: ignore[attr-defined]
 
-    @functools.wraps(function)
-    def call(first: Any, *arguments: Any, only_lower: bool = False) -> Any:
+            return functools.cache(lambda options: jax.jit(flat, compiler_options=dict(options) or None))
+
+        self._programs = programs
+
+    def __call__(self, first: Any, *arguments: Any) -> Any:
+        return self.bind(first)(*arguments)
+
+    def bind(self, first: Any, quickly: bool = False) -> Callable:
+        """Fix the first argument, which saves looking through it at every call. `quickly` is as for `QUICK_OPTIONS`."""
         leaves, structure = jax.tree.flatten(first)
-        program: Any = jitted(structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
-        return (program.lower if only_lower else program)(leaves, *arguments)
+        program = self._programs(structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
+        # Only an outermost program can have options of its own.
+        return functools.partial(program(_quick_options() if quickly and is_outside_jit() else ()), leaves)
 
-    return call  # type: ignore[return-value]
+
+def bounded_jit(function: Function) -> Function:
+    return BoundedJit(function)  # type: ignore[return-value]
+
+
+@functools.cache
+def _quick_options() -> Options:
+    """Return the `QUICK_OPTIONS` that this XLA knows. On an accelerator, where they are untested, there are none."""
+    if jax.default_backend() != "cpu":
+        return ()
+    lowered = jax.jit(lambda: ()).lower()
+    known: Options = ()
+    for option in QUICK_OPTIONS.items():
+        with contextlib.suppress(Exception):
+            lowered.compile(dict([option]))
+            known += (option,)
+    return known
 
 
 def is_beyond_jax(dtype: np.dtype) -> bool:

@@ -30,7 +30,8 @@ _STDLIB = sysconfig.get_path("stdlib")
 _INSTALLED = ("site-packages", "dist-packages")
 # Their state moves on as they are used, or says nothing of what is computed.
 _TOOLS = ("numpy.random", "random", "logging", "multiprocessing", "concurrent", "threading", "queue", "tqdm", "_")
-_MAX_ENTRIES, _MAX_DEPTH = 32, 40
+_MAX_ENTRIES = 32
+_MAX_DEPTH = 40
 
 
 def digest(*parts: object) -> str:

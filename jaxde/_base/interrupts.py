@@ -14,7 +14,8 @@ def watching_for_interrupts() -> Iterator[Callable[[], None]]:
 
     Python discards an exception raised in a garbage-collection callback, and JAX runs one at every collection.
     """
-    dropped, previous = False, sys.unraisablehook
+    dropped = False
+    previous = sys.unraisablehook
 
     def remember(unraisable: sys.UnraisableHookArgs) -> None:
         nonlocal dropped

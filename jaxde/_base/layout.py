@@ -154,7 +154,8 @@ class Layout:
 
     def spread(self, name: str, tree: PyTree, dtype: DTypeLike | None) -> Any:
         """One flat row from a tree whose leaves broadcast to a solution's. With no `dtype`, nothing is rounded."""
-        xp, parts = namespace(tree), []
+        xp = namespace(tree)
+        parts = []
         for leaf, shape, path in zip(self.leaves(name, tree), self.shapes, self.paths, strict=True):
             try:
                 parts.append(xp.broadcast_to(leaf, shape).reshape(-1))
@@ -183,7 +184,8 @@ class Layout:
             rows = xp.where(mask, xp.where(whole == 0, 0, whole), rows)  # never −0
         if len(self.shapes) == 1 and len(self.shapes[0]) == 1:
             return [rows]
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for shape in self.shapes:
             leaves.append(rows[..., start : start + math.prod(shape)].reshape(rows.shape[:-1] + shape))
             start += math.prod(shape)

@@ -86,7 +86,8 @@ def _doubt(saved: dict[str, Any], is_exposed: bool, has_own_problem: bool) -> st
 
 def fingerprint(problem: Problem) -> str:
     """What format 1 recorded of a user's problem: its functions' own source, and its numbers."""
-    evaluator, calls = problem.evaluator, problem.evaluator.functions.calls
+    evaluator = problem.evaluator
+    calls = problem.evaluator.functions.calls
     leaves = (
         problem.box,
         problem.bounds,

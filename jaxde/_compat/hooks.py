@@ -12,7 +12,8 @@ from jaxde._base.types import PyTree
 from jaxde.contract import Algorithm, Request, Spec
 from jaxde.operators import Generation
 
-_plain_spec, _plain_request = Algorithm.spec, Algorithm.request
+_plain_spec = Algorithm.spec
+_plain_request = Algorithm.request
 
 
 class _Hooks:

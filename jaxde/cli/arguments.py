@@ -93,6 +93,7 @@ def parser() -> argparse.ArgumentParser:
     remove.add_argument("labels", nargs="+", metavar="LABEL")
 
     command("check", commands.check, "test this installation and device against reference values")
+    command("benchmark", commands.benchmark, "time batches of runs on this machine's devices, and compare them")
     listing = command("list", commands.listing, "show the algorithms, suites and papers' studies")
     listing.add_argument(
         "name", nargs="?", help="a suite, to list its functions; or a paper's study, to print its file"

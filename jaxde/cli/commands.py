@@ -138,6 +138,12 @@ def check(arguments: argparse.Namespace) -> int:
     return 0 if passes(functools.partial(print, flush=True)) else 1
 
 
+def benchmark(arguments: argparse.Namespace) -> int:
+    from jaxde.study.running.benchmark import benchmark as agrees
+
+    return 0 if agrees(functools.partial(print, flush=True)) else 1
+
+
 def listing(arguments: argparse.Namespace) -> None:
     name = arguments.name and arguments.name.lower()
     if name in benchmarks.suite_names() and name not in paper_names():

@@ -22,25 +22,28 @@ TERMINAL = -1.0
 
 
 def gain_weights(gain: Array) -> Array:
-    """Weights in proportion to the gains, scaled so that their sums neither overflow nor vanish."""
+    """Return weights in proportion to the gains, scaled so that their sums neither overflow nor vanish."""
     # The bounds keep the reciprocal, by which XLA may multiply instead, a normal number.
     tiny = jnp.finfo(gain.dtype).tiny
     return gain / jnp.clip(gain.max(), tiny, 1 / tiny)
 
 
 def weighted_mean(values: Array, weights: Array, otherwise: ArrayLike = 0.0) -> Array:
-    """Σw·z / Σw, or `otherwise` if the denominator is 0."""
+    """Return Σw·z / Σw, or `otherwise` if the denominator is 0."""
     weighted, total = sums(weights * values, weights)
     return jnp.where(total > 0, weighted / jnp.where(total > 0, total, 1), otherwise)
 
 
 def lehmer_mean(values: Array, weights: Array, otherwise: ArrayLike = 0.0) -> Array:
-    """Σw·z² / Σw·z, or `otherwise` if the denominator is 0."""
+    """Return Σw·z² / Σw·z, or `otherwise` if the denominator is 0."""
     return weighted_mean(values, weights * values, otherwise)
 
 
 def sample_around(gen: Generation, mean_F: Array, mean_CR: Array, spread: float = 0.1) -> Parameters:
-    """JADE's sampling: positive Cauchy F, and normal CR clipped to [0, 1], which is 0 for a negative mean."""
+    """Draw F = Cauchy(mean_F, spread) in (0, 1] and CR = N(mean_CR, spread) in [0, 1] (Zhang and Sanderson 2009).
+
+    A negative mean gives CR = 0.
+    """
     CR = jnp.where(mean_CR < 0, 0, jnp.clip(gen.rng.normal(gen.rows, mean_CR, spread), 0, 1))
     return Parameters(gen.rng.positive_cauchy(gen.rows, mean_F, spread), CR)
 
@@ -83,7 +86,7 @@ class History(NamedTuple):
         return cls(jnp.full(slots, F, gen.x.dtype), jnp.full(slots, CR, gen.x.dtype), jnp.int32(0))
 
     def current(self) -> Parameters:
-        """The values in the slot that is written next."""
+        """Return the values in the slot that is written next."""
         return Parameters(take(self.F, self.position), take(self.CR, self.position))
 
     def write(self, F: Array, CR: Array, if_any: Array) -> History:
@@ -124,13 +127,13 @@ class SuccessHistory(Control):
 
 
 def averaged_means(memory: History, used: Parameters, weights: Array) -> tuple[Array, Array]:
-    """jSO's next F and CR memories: halfway from the old values to the weighted Lehmer means."""
+    """Return jSO's next F and CR memories, which lie halfway from the old values to the weighted Lehmer means."""
     old = memory.current()
     return (old.F + lehmer_mean(used.F, weights)) / 2, (old.CR + lehmer_mean(used.CR, weights, TERMINAL)) / 2
 
 
 def early_limits(parameters: Parameters, progress: Array) -> Parameters:
-    """jSO's limits: CR ≥ 0.7 in the first quarter, CR ≥ 0.6 in the second, and F ≤ 0.7 until 0.6."""
+    """Keep CR ≥ 0.7 in the first quarter, CR ≥ 0.6 in the second, and F ≤ 0.7 until 0.6 (jSO, Brest et al. 2017)."""
     least_CR = jnp.where(progress < 0.25, 0.7, jnp.where(progress < 0.5, 0.6, 0.0))
     F = jnp.minimum(parameters.F, jnp.where(progress < 0.6, 0.7, 1.0))
     return Parameters(F, jnp.maximum(parameters.CR, least_CR))
@@ -151,7 +154,8 @@ class TwoRanges(Control):
         return Parameters(gen.rng.uniform(gen.rows, 0.1, 1.0), CR, low)
 
     def update(self, gen: Generation, memory: Array, used: Parameters, outcome: Outcome) -> Array:
-        accepted, members = outcome.accepted.astype(gen.x.dtype), gen.population.mask
+        accepted = outcome.accepted.astype(gen.x.dtype)
+        members = gen.population.mask
         low, high = (
             weighted_mean(accepted, (side & members).astype(gen.x.dtype)) for side in (used.notes, ~used.notes)
         )

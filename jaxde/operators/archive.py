@@ -12,7 +12,7 @@ from jaxde.operators.random import Rng
 
 
 def empty_archive(like: Points, rows: int) -> Points:
-    """An archive with room for `rows` points of the same kind as `like`."""
+    """Return an archive with room for `rows` points of the same kind as `like`."""
     return jax.tree.map(lambda field: jnp.zeros((rows, *field.shape[1:]), field.dtype), like).first(0)
 
 

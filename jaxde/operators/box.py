@@ -25,22 +25,22 @@ class Box(NamedTuple):
         return self.start_upper - self.start_lower
 
     def against(self, points: Array) -> Box:
-        """The box with the leading axes of `points`, so that the two broadcast under JAX's strict ranks too."""
+        """Return the box with the leading axes of `points`, so that the two broadcast under JAX's strict ranks too."""
         return Box(*(jnp.expand_dims(end, range(jnp.ndim(points) - jnp.ndim(end))) for end in self))
 
     def at(self, fractions: Array) -> Array:
-        """The points at these fractions of the start range."""
+        """Return the points at these fractions of the start range."""
         *_, low, high = self.against(fractions)
         return jnp.minimum(low + fractions * (high - low), high)
 
 
 def uniform(rng: Rng, rows: int, box: Box) -> Array:
-    """Independent uniform points."""
+    """Draw independent uniform points."""
     return box.at(rng.uniform((rows, len(box.lower))))
 
 
 def latin_hypercube(rng: Rng, rows: int, box: Box) -> Array:
-    """In each coordinate, one uniform point from each of `rows` equal strata, in a random order."""
+    """Draw, in each coordinate, one uniform point from each of `rows` equal strata, in a random order."""
     shape = (rows, len(box.lower))
     strata = jnp.argsort(rng.bits(shape), axis=0).astype(rng.dtype)
     return box.at((strata + rng.uniform(shape)) / rows)

@@ -40,7 +40,7 @@ class EpsilonLevel(Module):
         checks.number("power", self.power, 0)
 
     def units(self, population: Points) -> Array:
-        """The typical size of each constraint."""
+        """Return the typical size of each constraint."""
         assert population.constraint_values is not None
         usable = (
             population.mask[:, None] & jnp.isfinite(population.constraint_values) & (population.constraint_values != 0)
@@ -77,41 +77,42 @@ def scaled_violation(points: Points, units: Array) -> Array:
 
 
 def newton_steps(population: Points, points: Array) -> Array:
-    """Each point after the least move that satisfies the constraints which a linear model says that it breaks.
+    """Return each point after the least move that satisfies the constraints which a linear model says that it breaks.
 
-    The model has the slopes that fit the population best, and passes through the member nearest to the point.
+    The model has the gradients that fit the population best, and passes through the member nearest to the point.
     """
     assert population.constraint_values is not None
     usable = (population.mask & jnp.isfinite(population.constraint_values).all(axis=1))[:, None]
-    x, limits = (
-        jnp.where(usable, a - jnp.mean(a, 0, keepdims=True, where=usable), 0)
-        for a in (population.x, population.constraint_values)
-    )
+
+    def centre(rows: Array) -> Array:
+        return jnp.where(usable, rows - jnp.mean(rows, 0, keepdims=True, where=usable), 0)
+
+    x = centre(population.x)
     spread = jnp.abs(x).max(axis=0, keepdims=True)
     spread = jnp.where(spread > 0, spread, 1)
-    slopes = _least_squares(x / spread, limits).T
-    lengths = jnp.linalg.norm(slopes, axis=1)
+    jacobian = _least_squares(x / spread, centre(population.constraint_values)).T
+    lengths = jnp.linalg.norm(jacobian, axis=1)
 
-    def stepped(point: Array) -> Array:
+    def step(point: Array) -> Array:
         offsets = (point[None] - population.x) / spread
         nearest = jnp.argmin(jnp.where(usable[:, 0], (offsets**2).sum(axis=1), jnp.inf))
-        expected = jnp.asarray(population.constraint_values)[nearest] + matmul(slopes, offsets[nearest])
+        expected = jnp.asarray(population.constraint_values)[nearest] + matmul(jacobian, offsets[nearest])
         weights = jnp.where((expected > 0) & (lengths > 0), 1 / lengths, 0)
         # A little past the edge, so that rounding does not leave the point outside.
-        move = _least_squares(weights[:, None] * slopes, (1 + 1e-6) * (weights * expected)[:, None])[:, 0]
+        move = _least_squares(weights[:, None] * jacobian, (1 + 1e-6) * (weights * expected)[:, None])[:, 0]
         return point - jnp.where(jnp.isfinite(move).all(), move * spread[0], 0)
 
-    return jax.vmap(stepped)(points)
+    return jax.vmap(step)(points)
 
 
 def _least_squares(matrix: Array, wanted: Array) -> Array:
-    """The shortest solution, through the smaller of the two normal matrices and with a slight ridge."""
+    """Return the shortest solution, through the smaller of the two normal matrices and with a slight ridge."""
 
-    def solved(normal: Array, right: Array) -> Array:
+    def solve(normal: Array, right: Array) -> Array:
         info = jnp.finfo(normal.dtype)
         ridge = 100 * float(info.eps) * jnp.trace(normal) + float(info.tiny)
         return jnp.linalg.solve(normal + ridge * jnp.eye(len(normal), dtype=normal.dtype), right)
 
     if len(matrix) < matrix.shape[1]:
-        return matmul(matrix.T, solved(matmul(matrix, matrix.T), wanted))
-    return solved(matmul(matrix.T, matrix), matmul(matrix.T, wanted))
+        return matmul(matrix.T, solve(matmul(matrix, matrix.T), wanted))
+    return solve(matmul(matrix.T, matrix), matmul(matrix.T, wanted))

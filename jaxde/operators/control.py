@@ -29,24 +29,24 @@ class Control(Module):
     """Chooses F and CR for every trial, and may learn from the results."""
 
     def init(self, gen: Generation) -> PyTree:
-        """The first memory: a pytree of arrays."""
+        """Return the first memory: a pytree of arrays."""
         return ()
 
     def sample(self, gen: Generation, memory: PyTree) -> Parameters:
-        """This generation's parameters."""
+        """Return this generation's parameters."""
         raise TypeError(f"{type(self).__name__} must define sample(gen, memory)")
 
     def update(self, gen: Generation, memory: PyTree, used: Parameters, outcome: Outcome) -> PyTree:
-        """The memory after selection."""
+        """Return the memory after selection."""
         return memory
 
     def reorder(self, memory: PyTree, order: Array) -> PyTree:
-        """The memory after the members have moved to this order."""
+        """Return the memory after the members have moved to this order."""
         return memory
 
 
 def parameters_of(control: Control, gen: Generation, memory: PyTree) -> Parameters:
-    """`control.sample`, checked. One number stands for every target."""
+    """Call `control.sample`, and check its answer. One number stands for every target."""
 
     def per_target(name: str, given: ArrayLike) -> Array:
         values = jnp.asarray(given, gen.x.dtype)
@@ -64,7 +64,7 @@ def parameters_of(control: Control, gen: Generation, memory: PyTree) -> Paramete
 
 
 def _as_floats(given: PyTree) -> PyTree:
-    """Whole numbers as floats, so that F=1 and F=0.5 share a compilation."""
+    """Make whole numbers floats, so that F=1 and F=0.5 share a compilation."""
     return jax.tree.map(lambda number: float(number) if type(number) is int else number, given)
 
 

@@ -22,7 +22,7 @@ def _distance_from_random_coordinate(rng: Rng, rows: int, dim: int) -> Array:
 
 
 def binomial_mask(rng: Rng, shape: tuple[int, ...], CR: ArrayLike, always_force: bool = True) -> Array:
-    """True with probability CR, and at one random coordinate per row.
+    """Draw a mask that is true with probability CR, and at one random coordinate per row.
 
     With `always_force=False` that coordinate is added only to a row that would be empty.
     """
@@ -32,7 +32,7 @@ def binomial_mask(rng: Rng, shape: tuple[int, ...], CR: ArrayLike, always_force:
 
 
 def binomial(rng: Rng, targets: Array, mutants: Array, CR: ArrayLike) -> Array:
-    """Each coordinate comes from the mutant with probability CR, and a random one always does."""
+    """Take u_j = v_j if U(0, 1) < CR or j = j_rand, and else x_j (Storn and Price 1997)."""
     return jnp.where(binomial_mask(rng, targets.shape, CR), mutants, targets)
 
 

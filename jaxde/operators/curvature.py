@@ -19,7 +19,7 @@ class Pairs(NamedTuple):
     changes: Array
 
     def add(self, step: Array, change: Array) -> Pairs:
-        """With a new pair, if it shows positive curvature."""
+        """Add a pair, if it shows positive curvature."""
         is_usable = (matmul(step, change) > 0) & jnp.isfinite(matmul(change, change))
         return Pairs(
             *(
@@ -29,39 +29,42 @@ class Pairs(NamedTuple):
         )
 
     def inverse_times(self, columns: Array, free: Array, first_scale: Array) -> Array:
-        """The BFGS estimate of the inverse Hessian in the `free` coordinates, times the columns.
+        """Multiply the columns by the BFGS estimate of the inverse Hessian in the `free` coordinates.
 
         This is the compact form of Byrd, Nocedal and Schnabel 1994, which has no loop over the pairs. With no pairs,
         the estimate is `first_scale` times the identity.
         """
         steps, changes = (jnp.where(free[None], part, 0) for part in self)
-        columns, curvatures = jnp.where(free[:, None], columns, 0), (steps * changes).sum(axis=1)
+        columns = jnp.where(free[:, None], columns, 0)
+        curvatures = (steps * changes).sum(axis=1)
         norms = jnp.sqrt((steps**2).sum(axis=1)) * jnp.sqrt((changes**2).sum(axis=1))
         used = curvatures > float(jnp.finfo(steps.dtype).eps) ** 0.75 * norms
         weights = jnp.where(used, lax.rsqrt(curvatures), 0)[:, None]  # each used pair gets the curvature 1
-        steps, changes = weights * steps, weights * changes
+        steps = weights * steps
+        changes = weights * changes
         newest = len(used) - 1 - jnp.argmax(used[::-1])
         # s·s / s·y, not the usual s·y / y·y: BFGS mends a step that is too long much sooner than one too short.
         scale = jnp.where(used.any(), (steps[newest] ** 2).sum(), first_scale)
 
-        def solved(right: Array, transposed: bool) -> Array:
+        def solve(right: Array, transposed: bool) -> Array:
             return lax.linalg.triangular_solve(
                 products, right, left_side=True, transpose_a=transposed, unit_diagonal=True
             )
 
         products = matmul(steps, changes.T)
-        forward = solved(matmul(steps, columns), False)
+        forward = solve(matmul(steps, columns), False)
         middle = scale * (columns - matmul(changes.T, forward))
-        return middle + matmul(steps.T, solved(forward - matmul(changes, middle), True))
+        return middle + matmul(steps.T, solve(forward - matmul(changes, middle), True))
 
 
 def multipliers(matrix: Array, excess: Array) -> Array:
-    """The λ ≥ 0 with `matrix`·λ ≥ `excess`, and equality wherever λ > 0, by an interior-point method.
+    """Return the λ ≥ 0 with `matrix`·λ ≥ `excess`, and equality wherever λ > 0, by an interior-point method.
 
     For constraints A·d ≤ b on a step d₀ − H·Aᵀλ, the matrix is A·H·Aᵀ and the excess A·d₀ − b. Constraints that
     cannot all hold get large multipliers, and the step then breaks them as little as it can.
     """
-    info, diagonal = jnp.finfo(excess.dtype), jnp.diag(matrix)
+    info = jnp.finfo(excess.dtype)
+    diagonal = jnp.diag(matrix)
     weights = jnp.where(diagonal > 0, lax.rsqrt(diagonal), 0)
     size = jnp.maximum((weights * excess).max(), float(info.tiny))
     wanted = jnp.where(diagonal > 0, jnp.maximum(weights * excess / size, -1e6), -1)
@@ -69,17 +72,18 @@ def multipliers(matrix: Array, excess: Array) -> Array:
         len(excess), dtype=excess.dtype
     )
 
-    def improved(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
+    def iterate(_: Array, both: tuple[Array, Array]) -> tuple[Array, Array]:
         found, slack = both
-        aim, residual = 0.1 * jnp.mean(found * slack), matmul(matrix, found) - wanted
+        aim = 0.1 * jnp.mean(found * slack)
+        residual = matmul(matrix, found) - wanted
         step = jnp.linalg.solve(matrix + jnp.diag(slack / found), aim / found - residual)
         slack_step = aim / found - slack - slack / found * step
         length = 1 / jnp.maximum(1, 1.005 * jnp.maximum(-step / found, -slack_step / slack).max())
-        is_sound = jnp.isfinite(length) & jnp.isfinite(step).all() & (aim > float(info.eps) ** 2)
-        return jnp.where(is_sound, found + length * step, found), jnp.where(
-            is_sound, slack + length * slack_step, slack
+        is_finite = jnp.isfinite(length) & jnp.isfinite(step).all() & (aim > float(info.eps) ** 2)
+        return jnp.where(is_finite, found + length * step, found), jnp.where(
+            is_finite, slack + length * slack_step, slack
         )
 
     slack = jnp.maximum(-wanted, 1)
-    found, _ = lax.fori_loop(0, _INTERIOR_STEPS, improved, (1 / slack, slack))
+    found, _ = lax.fori_loop(0, _INTERIOR_STEPS, iterate, (1 / slack, slack))
     return jnp.where((weights * excess).max() > 0, found * weights * size, 0)

@@ -36,11 +36,12 @@ def _ascending_once_each(indices: Sequence[Array]) -> list[Array]:
 
 
 def distinct_indices(rng: Rng, rows: int, sizes: Sequence[Count], avoid: Sequence[Array] = ()) -> list[Array]:
-    """For each of `sizes`, one index per row, uniform below that size, unlike each other and those to `avoid`.
+    """For each of `sizes`, draw an index per row below that size, unlike the others and those to `avoid`.
 
     The entries of `avoid` are scalars or have one index per row; they may repeat or lie out of range.
     """
-    excluded, drawn = _ascending_once_each(avoid), []
+    excluded = _ascending_once_each(avoid)
+    drawn = []
     for size in sizes:
         index = rng.integers(rows, size - sum((entry < size).astype(jnp.int32) for entry in excluded))
         for entry in excluded:
@@ -52,7 +53,7 @@ def distinct_indices(rng: Rng, rows: int, sizes: Sequence[Count], avoid: Sequenc
 
 
 def free_indices(rng: Rng, rows: int, sizes: Sequence[Count]) -> list[Array]:
-    """For each of `sizes`, one index per row, uniform below that size and independent of all others."""
+    """For each of `sizes`, draw an index per row below that size, independent of all others (Wang et al. 2016)."""
     return [lax.optimization_barrier(rng.integers(rows, size)) for size in sizes]
 
 
@@ -84,7 +85,7 @@ class ExponentialRanks(NamedTuple):
 def weighted_ranks(
     rng: Rng, rows: int, weights: LinearRanks | ExponentialRanks, count: Count, avoid: Sequence[Array] = ()
 ) -> Array:
-    """One of the first `count` ranks per row, in proportion to `weights`, unlike the ranks to `avoid`."""
+    """Draw one of the first `count` ranks per row, in proportion to `weights`, unlike the ranks to `avoid`."""
 
     def mass_below(rank: Count) -> Array:
         return weights.mass_below(jnp.minimum(rank, count).astype(rng.dtype))

@@ -14,7 +14,7 @@ from jaxde.operators.generation import Generation
 
 
 def principal_axes(points: Array, included: Array) -> Array:
-    """Orthonormal eigenvectors, as columns, of the covariance of the `included` rows."""
+    """Return orthonormal eigenvectors, as columns, of the covariance of the `included` rows."""
     kept = included[:, None]
     deviations = jnp.where(kept, points - jnp.mean(points, axis=0, keepdims=True, where=kept), 0)
     # The scale does not change the axes, and a converged population's squares would underflow.
@@ -38,7 +38,7 @@ class Eigenvector(Module):
         checks.flags(per_member=self.per_member)
 
     def __call__(self, gen: Generation, crossover: Crossover, mutants: Array, CR: ArrayLike) -> Array:
-        """The trials of a generation."""
+        """Return the trials of a generation."""
         included = gen.population.mask
         if self.elite < 1:
             included = gen.ranks < jnp.maximum(2, gen.share(self.elite))

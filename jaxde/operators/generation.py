@@ -26,11 +26,12 @@ GRADIENT_COST = 3
 
 
 def _once_per_trace(compute: Callable[[Generation], Any]) -> Any:
-    """A cached property. A value from inside a branch or a loop is valid only there, so each trace has its own."""
+    """Cache a property. A value from inside a branch or a loop is valid only there, so each trace has its own."""
 
     @functools.wraps(compute)
     def read(gen: Generation) -> Any:
-        trace, (owner, value) = get_opaque_trace_state(), gen._derived.get(compute.__name__, (None, None))
+        trace = get_opaque_trace_state()
+        (owner, value) = gen._derived.get(compute.__name__, (None, None))
         if owner is None or owner != trace:
             value = compute(gen)
             gen._derived[compute.__name__] = trace, value
@@ -88,7 +89,7 @@ class Generation:
         return take(self.x, index)
 
     def replace(self, **changes: Any) -> Generation:
-        """A copy with some fields changed; it goes on drawing from the same `rng`."""
+        """Return a copy with some fields changed; it goes on drawing from the same `rng`."""
         return dataclasses.replace(self, **changes)
 
     def expose(self, **values: ArrayLike) -> None:
@@ -141,7 +142,7 @@ class Generation:
         return self.progress_after(0)
 
     def progress_after(self, evaluations: Count) -> Array:
-        """The fraction of the budget that is spent once these further evaluations are."""
+        """Return the fraction of the budget that is spent once these further evaluations are."""
         fraction = jnp.asarray(self.nfev + evaluations, self.x.dtype) / jnp.asarray(self.budget, self.x.dtype)
         return fraction if self.chain_end is None else jnp.minimum(fraction, 1)  # a phase may be extended
 
@@ -166,22 +167,23 @@ class Generation:
         return jnp.int32(0) if self.is_sorted else self.population.argbest()
 
     def at_rank(self, rank: Array) -> Array:
-        """The indices of the members with these ranks."""
+        """Return the indices of the members with these ranks."""
         return rank if self.is_sorted else take(self.order, rank)
 
     def draw(self, sizes: Sequence[Count], avoid: Sequence[Array] = ()) -> list[Array]:
-        """One index per target below each of `sizes`: distinct and not in `avoid` if restrained, else free."""
+        """Draw an index per target below each of `sizes`: distinct and not in `avoid` if restrained, else free."""
         if self.restrained:
             return distinct_indices(self.rng, self.rows, sizes, avoid)
         return free_indices(self.rng, self.rows, sizes)
 
     def donors(self, count: int, avoid: Sequence[Array] | None = None, archive: bool = False) -> list[Array]:
-        """Indices r1..r`count` for each target, which by default avoid the target itself.
+        """Draw indices r1..r`count` for each target, which by default avoid the target itself.
 
         With `archive`, the last one ranges over the population followed by the archive: see `pooled`.
         """
         avoid = [self.index] if avoid is None else avoid
-        needed, least = count + len(avoid), self.final_size or self.rows
+        needed = count + len(avoid)
+        least = self.final_size or self.rows
         if self.restrained and least < needed:
             raise ValueError(f"a population of {least} is too small for {count} donors; use pop_size >= {needed}")
         sizes = [self.size] * count
@@ -190,22 +192,22 @@ class Generation:
         return self.draw(sizes, avoid)
 
     def pooled(self, index: Array) -> Points:
-        """The points at indices into the population followed by the archive."""
+        """Return the points at indices into the population followed by the archive."""
         if self.archive is None:
             return self.population[index]
         return self.population[index].where(index >= self.size, self.archive[index - self.size])
 
     def share(self, fraction: ArrayLike) -> Array:
-        """That fraction of the number of members, rounded."""
+        """Return that fraction of the number of members, rounded."""
         return round_to_int(fraction * jnp.asarray(self.size, self.x.dtype))
 
     def pbest(self, p: ArrayLike, avoid: Sequence[Array] = ()) -> Array:
-        """For each target, one of the max(2, round(p·NP)) best members, other than those to `avoid`."""
+        """Draw for each target one of the max(2, round(p·NP)) best members, other than those to `avoid`."""
         pool = jnp.clip(self.share(p), 2, self.size)
         return self.at_rank(self.draw([pool], [take(self.ranks, index) for index in avoid])[0])
 
     def sort_indices(self, *indices: Array) -> list[Array]:
-        """For each target, the same member indices from best to worst; equals keep their order."""
+        """Sort each target's member indices from best to worst. Equals keep their order."""
         # Sorting the indices in place of the coordinates saves moving whole rows at every exchange.
         places = sort_places(*(self.population[index].replace(x=index) for index in indices))
         return lax.optimization_barrier([place.x for place in places])

@@ -37,19 +37,19 @@ class Mutation(Module):
         raise TypeError(f"{type(self).__name__} defines no __call__(gen, F); use its propose method")
 
     def init(self, gen: Generation) -> PyTree:
-        """The first memory: a pytree of arrays."""
+        """Return the first memory: a pytree of arrays."""
         return ()
 
     def propose(self, gen: Generation, memory: PyTree, F: Array) -> tuple[Array, PyTree]:
-        """The mutants, and notes that `update` gets back."""
+        """Return the mutants, and notes that `update` gets back."""
         return self(gen, F), ()
 
     def update(self, gen: Generation, memory: PyTree, notes: PyTree, outcome: Outcome) -> PyTree:
-        """The memory after selection."""
+        """Return the memory after selection."""
         return memory
 
     def reorder(self, memory: PyTree, order: Array) -> PyTree:
-        """The memory after the members have moved to this order."""
+        """Return the memory after the members have moved to this order."""
         return memory
 
 
@@ -64,12 +64,12 @@ class FunctionMutation(Mutation):
 
 
 def toward(base: Array, guide: Array, F: ArrayLike) -> Array:
-    """base + F·(guide − base)."""
+    """Return base + F·(guide − base)."""
     return base + F * (guide - base)
 
 
 def add_differences(base: Array, F: ArrayLike, *donors: Array) -> Array:
-    """base + F·(a − b) + F·(c − d) + ... for donors a, b, c, d, ..."""
+    """Return base + F·(a − b) + F·(c − d) + ... for donors a, b, c, d, ..."""
     for plus, minus in zip(donors[::2], donors[1::2], strict=True):
         base = base + F * (plus - minus)
     return base
@@ -157,13 +157,13 @@ STRATEGIES: dict[str, Mutation] = {
 
 
 def as_mutation(given: Mutation | MutationFunction | str) -> Mutation:
-    """A `Mutation` from whatever an algorithm takes for one: itself, a function or a classical name."""
+    """Make a `Mutation` of whatever an algorithm takes for one: itself, a function or a classical name."""
     found = checks.function_or_name("mutation", given, STRATEGIES)
     return found if isinstance(found, Mutation) else FunctionMutation(function=found)
 
 
 def mutants_of(mutation: Mutation, gen: Generation, memory: PyTree, F: Array) -> tuple[Array, PyTree]:
-    """`mutation.propose`, as every algorithm calls it: with a row of F per target, and its answer checked."""
+    """Call `mutation.propose` with a row of F per target, and check its answer."""
     mutants, notes = mutation.propose(gen, memory, F.reshape(gen.rows, -1))
     if jnp.shape(mutants) != gen.x.shape:
         raise ValueError(f"mutation gave shape {jnp.shape(mutants)}; it must give one mutant per row, {gen.x.shape}")

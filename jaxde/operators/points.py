@@ -17,19 +17,20 @@ _MAX_ROWS_TO_COUNT = 256
 
 
 def _ordinal(values: Array) -> Array:
-    """Integers in the order of the floats, with NaN after infinity and room for two larger keys."""
+    """Return integers in the order of the floats, with NaN after infinity and room for two larger keys."""
     integer = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
-    bits, top = lax.bitcast_convert_type(values, integer), jnp.iinfo(integer).max
+    bits = lax.bitcast_convert_type(values, integer)
+    top = jnp.iinfo(integer).max
     return jnp.where(jnp.isnan(values), top - 2, jnp.where(bits < 0, -(bits & top), bits))
 
 
 def take(array: Array, index: Array) -> Array:
-    """Rows of `array` at non-negative indices, without the cost of wrapping negative ones."""
+    """Return rows of `array` at non-negative indices, without the cost of wrapping negative ones."""
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
 def where_rows(mask: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
-    """Row by row, `if_true` where `mask` holds and else `if_false`, for arrays or pytrees of them."""
+    """Take each row from `if_true` where `mask` holds and else from `if_false`, for arrays or pytrees of them."""
 
     def pick(a: Array, b: Array) -> Array:
         return jnp.where(mask.reshape(mask.shape + (1,) * (jnp.ndim(b) - mask.ndim)), a, b)
@@ -38,13 +39,13 @@ def where_rows(mask: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
 
 
 def inverse(permutation: Array) -> Array:
-    """The inverse of a permutation: ranks from an order, or an order from ranks."""
+    """Return the inverse of a permutation: ranks from an order, or an order from ranks."""
     places = jnp.arange(len(permutation), dtype=jnp.int32)
     return jnp.zeros_like(places).at[permutation].set(places, unique_indices=True, mode="promise_in_bounds")
 
 
 def argsort(*keys: Array) -> Array:
-    """The stable order of integer keys, the first being the most significant."""
+    """Return the stable order of integer keys, the first being the most significant."""
     places = jnp.arange(len(keys[0]), dtype=jnp.int32)
     if len(places) > _MAX_ROWS_TO_COUNT:
         return lax.sort((*keys, places), num_keys=len(keys))[-1]
@@ -111,21 +112,21 @@ class Points(Module):
         )
 
     def first(self, size: Count) -> Points:
-        """The same rows, of which only the first `size` are present."""
+        """Return the same rows, of which only the first `size` are present."""
         return self.replace(present=jnp.arange(len(self), dtype=jnp.int32) < size)
 
     def where(self, mask: Array, other: Points) -> Points:
-        """These points, with the rows at which `mask` holds taken from `other`. Padding stays padding."""
+        """Return these points, with the rows at which `mask` holds taken from `other`. Padding stays padding."""
         mixed = where_rows(mask, other.replace(present=None), self.replace(present=None))
         return mixed.replace(present=self.present)
 
     def join(self, other: Points) -> Points:
-        """These rows followed by those of `other`."""
+        """Return these rows followed by those of `other`."""
         both = (points.replace(present=points.mask) for points in (self, other))
         return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), *both)
 
     def keys(self) -> tuple[Array, ...]:
-        """Integers whose lexicographic order is that of the points."""
+        """Return integers whose lexicographic order is that of the points."""
         keys = [_ordinal(self.fitness)]
         if self.violation is not None:
             keys.insert(0, _ordinal(jnp.where(jnp.isnan(self.fitness), jnp.nan, self.violation)))
@@ -134,19 +135,19 @@ class Points(Module):
         return tuple(keys)
 
     def beats(self, other: Points) -> Array:
-        """Row by row: strictly better than `other`."""
+        """Say for each row whether it is strictly better than that of `other`."""
         return precedes(self.keys(), other.keys(), False)
 
     def order(self) -> Array:
-        """Row indices from best to worst; equals keep their order."""
+        """Return row indices from best to worst; equals keep their order."""
         return argsort(*self.keys())
 
     def sorted(self) -> Points:
-        """The rows from best to worst."""
+        """Return the rows from best to worst."""
         return self[self.order()]
 
     def argbest(self, axis: int = 0) -> Array:
-        """The index of the best point along an axis; the first among equals."""
+        """Return the index of the best point along an axis; the first among equals."""
         *leading, last = self.keys()
         for key in leading:
             last = jnp.where(key == key.min(axis, keepdims=True), last, jnp.iinfo(last.dtype).max)

@@ -28,21 +28,24 @@ ANY_KEY: Any = np.zeros(2, _WORD)
 
 
 def _mix(x: Array) -> Array:
-    """A bijection of 32-bit words with full avalanche. The constants are Chris Wellons's `lowbias32`."""
+    """Permute the 32-bit words, with full avalanche. The constants are Chris Wellons's `lowbias32`."""
     x = lax.mul(lax.bitwise_xor(x, lax.shift_right_logical(x, _WORD(16))), _WORD(0x7FEB352D))
     x = lax.mul(lax.bitwise_xor(x, lax.shift_right_logical(x, _WORD(15))), _WORD(0x846CA68B))
     return lax.bitwise_xor(x, lax.shift_right_logical(x, _WORD(16)))
 
 
 def _high_word(a: Array, b: Array) -> Array:
-    """⌊a·b / 2³²⌋ without 64-bit integers, which JAX may have switched off."""
-    a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+    """Return ⌊a·b / 2³²⌋ without 64-bit integers, which JAX may have switched off."""
+    a_high = a >> 16
+    a_low = a & 0xFFFF
+    b_high = b >> 16
+    b_low = b & 0xFFFF
     middle = a_high * b_low + (a_low * b_low >> 16)
     return a_high * b_high + (middle >> 16) + (a_low * b_high + (middle & 0xFFFF) >> 16)
 
 
 def key_words(key: Any) -> Array:
-    """The words of one typed or legacy JAX key."""
+    """Return the words of one typed or legacy JAX key."""
     dtype = getattr(key, "dtype", None)
     words = jax.random.key_data(key) if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) else key
     if getattr(words, "dtype", None) != _WORD or words.ndim == 0:
@@ -61,7 +64,8 @@ class Rng:
 
     def __init__(self, key: Array, generation: ArrayLike = 0, stream: str = "", dtype: DTypeLike = float):
         words = key_words(key)
-        low, high = jnp.asarray(_WORD(0x243F6A88)), jnp.asarray(_WORD(0x85A308D3))
+        low = jnp.asarray(_WORD(0x243F6A88))
+        high = jnp.asarray(_WORD(0x85A308D3))
         for word in (*words, jnp.asarray(generation).astype(_WORD)):
             low = _mix(low + word)
             low, high = _mix(high ^ low), low
@@ -71,13 +75,14 @@ class Rng:
         self.dtype = jax.dtypes.canonicalize_dtype(dtype)
 
     def fork(self, stream: str) -> Rng:
-        """Another sequence, which does not depend on how many draws this one has made."""
+        """Return another sequence, which does not depend on how many draws this one has made."""
         twin = copy.copy(self)
-        twin._stream, twin._draws = f"{self._stream}/{stream}", 0
+        twin._stream = f"{self._stream}/{stream}"
+        twin._draws = 0
         return twin
 
     def bits(self, shape: Shape = ()) -> Array:
-        """Uniform 32-bit words."""
+        """Draw uniform 32-bit words."""
         shape = (shape,) if isinstance(shape, int) else shape
         digest = hashlib.blake2b(f"{self._stream}/{self._draws}".encode(), digest_size=8).digest()
         offset, mask = np.frombuffer(digest, "<u4")
@@ -86,7 +91,7 @@ class Rng:
         return _mix(_mix(counter + (self._seed[0] + offset)) ^ (self._seed[1] + mask))
 
     def _centred(self, shape: Shape, dtype: DTypeLike) -> Array:
-        """Uniform on the open interval (−1/2, 1/2)."""
+        """Draw uniformly from the open interval (−1/2, 1/2)."""
         kept = 32 if dtype == np.float64 else 23
         signed = lax.bitcast_convert_type(self.bits(shape), jnp.int32) >> (32 - kept)
         return (signed.astype(dtype) + 0.5) * 2.0**-kept
@@ -96,11 +101,11 @@ class Rng:
         return coordinatewise(quantile, centred) if centred.ndim > 1 and centred.shape[-1] > 1 else quantile(centred)
 
     def uniform(self, shape: Shape = (), low: ArrayLike = 0.0, high: ArrayLike = 1.0) -> Array:
-        """Uniform between `low` and `high`. With the defaults it is never 0 or 1."""
+        """Draw uniformly between `low` and `high`. With the defaults the result is never 0 or 1."""
         return low + (self._centred(shape, self.dtype) + 0.5) * (high - low)  # type: ignore[operator]
 
     def bernoulli(self, shape: Shape, probability: ArrayLike) -> Array:
-        """True with the given probability: never for 0, always for 1."""
+        """Draw True with the given probability: never for 0, and always for 1."""
         threshold = (jnp.asarray(probability) * 2.0**24).astype(jnp.int32)
         shape = (shape,) if isinstance(shape, int) else shape
         levels = self.bits(math.prod(shape)) >> 8
@@ -109,32 +114,32 @@ class Rng:
         return levels.reshape(shape).astype(jnp.int32) < threshold
 
     def integers(self, shape: Shape, count: ArrayLike) -> Array:
-        """Uniform on 0..count − 1; each probability is within 2⁻³² of 1/count."""
+        """Draw uniformly from 0..count − 1. Each probability is within 2⁻³² of 1/count."""
         return _high_word(self.bits(shape), jnp.asarray(count).astype(_WORD)).astype(jnp.int32)
 
     def normal(self, shape: Shape = (), mean: ArrayLike = 0.0, deviation: ArrayLike = 1.0) -> Array:
-        """Normal, out to 5.3 deviations."""
+        """Draw from a normal distribution, out to 5.3 deviations."""
         standard = math.sqrt(2) * self._shaped(lambda u: lax.erf_inv(2 * u), shape, np.float32)
         return standard.astype(self.dtype) * deviation + mean
 
     def truncated_normal(self, shape: Shape, mean: Array, deviation: float, low: float, high: float) -> Array:
-        """Normal, conditioned on [low, high]."""
+        """Draw from a normal distribution that is conditioned on [low, high]."""
         width = deviation * math.sqrt(2)
         level = self.uniform(shape, lax.erf((low - mean) / width), lax.erf((high - mean) / width))
         return jnp.clip(mean + width * lax.erf_inv(level), low, high)
 
     def cauchy(self, shape: Shape = (), location: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Array:
-        """Cauchy."""
+        """Draw from a Cauchy distribution."""
         return self._shaped(tanpi, shape, self.dtype) * scale + location
 
     def positive_cauchy(self, shape: Shape, location: ArrayLike, scale: float = 0.1) -> Array:
-        """JADE's law for F: Cauchy, conditioned on being positive, then capped at 1."""
+        """Draw F as JADE does: from a Cauchy distribution, conditioned on being positive, and capped at 1."""
         zero = -jnp.arctan(jnp.asarray(location, self.dtype) / scale) / math.pi
         angle = jnp.minimum(self.uniform(shape, zero, 0.5), 0.5 - jnp.finfo(self.dtype).eps)
         return jnp.clip(location + scale * tanpi(angle), jnp.finfo(self.dtype).eps, 1)
 
     def categorical(self, shape: Shape, weights: Array) -> Array:
-        """Indices of a vector, drawn in proportion to its entries."""
+        """Draw indices of a vector in proportion to its entries."""
         edges = jnp.cumsum(weights).astype(self.dtype)
         level = self.uniform(shape, 0.0, edges[-1])
         return jnp.searchsorted(edges[:-1], level, method="scan_unrolled").astype(jnp.int32)

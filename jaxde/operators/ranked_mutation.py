@@ -28,7 +28,7 @@ class PBestMutation(Mutation):
         checks.flags(vary_p=self.vary_p)
 
     def pbest(self, gen: Generation) -> Array:
-        """The index of each target's pbest member. It may coincide with the target or a donor."""
+        """Return the index of each target's pbest member. It may coincide with the target or a donor."""
         if not self.vary_p:
             return gen.pbest(self.p)
         least = 2 / jnp.asarray(gen.size, gen.x.dtype)
@@ -60,7 +60,7 @@ class RandToPBest(PBestMutation):
 
 
 def ordered_step(targets: Array, F: ArrayLike, best: Array, middle: Array, worst: Array) -> Array:
-    """x_i + F(x_b − x_i) + F(x_m − x_w), for three points in order of merit."""
+    """Return x_i + F(x_b − x_i) + F(x_m − x_w), for three points in order of merit."""
     return add_differences(toward(targets, best, F), F, middle, worst)
 
 
@@ -144,7 +144,7 @@ class QuasiReflection(PBestMutation):
         return self._donor_count + 1 + self.rank_r0
 
     def fifth(self, gen: Generation, donors: list[Array]) -> Array:
-        """The index r0, into the population followed by the archive."""
+        """Return the index r0, into the population followed by the archive."""
         if gen.archive is not None or not self.rank_r0:
             return gen.donors(1, avoid=[], archive=True)[0]
         avoid = [take(gen.ranks, r) for r in (gen.index, *donors)] if gen.restrained else []

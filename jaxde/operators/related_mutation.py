@@ -18,7 +18,7 @@ from jaxde.operators.selection import Outcome
 
 
 def trigonometric_point(a: Points, b: Points, c: Points) -> Array:
-    """(a + b + c)/3 + (p_b − p_a)(a − b) + (p_c − p_b)(b − c) + (p_a − p_c)(c − a), with p ∝ |f|."""
+    """Return (a + b + c)/3 + (p_b − p_a)(a − b) + (p_c − p_b)(b − c) + (p_a − p_c)(c − a), with p ∝ |f|."""
     magnitudes = [jnp.abs(point.fitness)[:, None] for point in (a, b, c)]
     total = magnitudes[0] + magnitudes[1] + magnitudes[2]
     pa, pb, pc = (jnp.where(jnp.isfinite(total) & (total > 0), m / total, 1 / 3) for m in magnitudes)
@@ -82,11 +82,12 @@ class Neighbourhood(Mutation):
         return gen.rng.uniform((gen.rows, 1), 0.05, 0.95)
 
     def neighbours(self, gen: Generation) -> list[Array]:
-        """For each target: the best member of its neighbourhood, and two donors from it."""
+        """Return for each target the best member of its neighbourhood, and two donors from it."""
         reach = max(1, min(math.ceil(self.radius * gen.rows - 1e-9), (gen.rows - 1) // 2))
         width = 2 * reach + 1
         # The least rank over a window, by doubling: a table of all neighbours would be quadratic in NP.
-        least, covered = take(gen.ranks, (gen.index - reach) % gen.size), 1
+        least = take(gen.ranks, (gen.index - reach) % gen.size)
+        covered = 1
         while covered < width:
             stride = min(covered, width - covered)
             least = jnp.minimum(least, take(least, (gen.index + stride) % gen.size))

@@ -19,30 +19,30 @@ def _by_side(points: Array, box: Box, if_below: Array, if_above: Array) -> Array
 
 
 def clip(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
-    """Onto the violated bound. A small population can get stuck there."""
+    """Move a coordinate onto the bound that it violates. A small population can get stuck there."""
     return _by_side(points, box, *box.against(points)[:2])
 
 
 def reflect(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
-    """Mirrored in the violated bound; if that passes the opposite bound, onto the opposite bound."""
+    """Mirror a coordinate in the bound b that it violates, to 2b − v, but not past the opposite bound."""
     box = box.against(points)
     return clip(rng, _by_side(points, box, 2 * box.lower - points, 2 * box.upper - points), targets, box)
 
 
 def midpoint(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
-    """Halfway between the violated bound and the target's coordinate."""
+    """Move a coordinate to (b + x)/2, between the violated bound and the target's (Zhang and Sanderson 2009)."""
     box = box.against(points)
     return _by_side(points, box, 0.5 * (box.lower + targets), 0.5 * (box.upper + targets))
 
 
 def redraw(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
-    """Drawn anew, uniformly over the start range."""
+    """Draw a coordinate that is out of bounds anew, uniformly over the start range."""
     fresh = uniform(rng, len(points), box)
     return _by_side(points, box, fresh, fresh)
 
 
 def redraw_near(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
-    """Inside the violated bound, at a uniform distance of at most the overshoot and the box's width."""
+    """Move a coordinate inside its bound, by a uniform distance of at most the overshoot and the box's width."""
     box = box.against(points)
     overshoot = jnp.maximum(box.lower - points, points - box.upper)
     distance = rng.uniform(points.shape) * jnp.minimum(overshoot, box.upper - box.lower)
@@ -50,7 +50,7 @@ def redraw_near(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
 
 
 def wrap(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
-    """In again from the opposite side, modulo the width; mirrored where there is no opposite side."""
+    """Bring a coordinate in from the opposite side, modulo the width. Mirror it if there is no opposite side."""
     box = box.against(points)
     width = box.upper - box.lower
     wrapped = points - width * jnp.floor((points - box.lower) / width)
@@ -60,7 +60,7 @@ def wrap(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
 
 
 def no_repair(rng: Rng, points: Array, targets: Array, box: Box) -> Array:
-    """Left outside, and evaluated there."""
+    """Leave the points outside, where they are evaluated."""
     return points
 
 

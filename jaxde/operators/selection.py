@@ -33,13 +33,13 @@ def compare(targets: Points, trials: Points, accept_ties: bool = True) -> Outcom
 
 
 def select(targets: Points, trials: Points, accept_ties: bool = True) -> tuple[Points, Outcome]:
-    """One-to-one selection: the survivors, and the outcome of each contest."""
+    """Let each trial compete with its target, and return the survivors and the outcomes (Storn and Price 1997)."""
     outcome = compare(targets, trials, accept_ties)
     return targets.where(outcome.accepted, trials), outcome
 
 
 def sort_places(*places: Points) -> list[Points]:
-    """Row by row, the same points from best to worst; equals keep the order in which they were given."""
+    """Sort the points of each row from best to worst. Equals keep the order in which they were given."""
     ranked = list(places)
     for end in range(len(ranked) - 1, 0, -1):
         for k in range(end):

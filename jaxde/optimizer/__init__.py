@@ -1,7 +1,7 @@
 """Running any solver on any problem: init, ask, tell, step and run.
 
-A key goes down these modules in order: `optimizer` checks the settings, `compiled` or `python_loop` drives the run,
-`loop` goes through the phases, `starting` begins each, and `engine` makes one generation.
+A key goes down these modules in order: `optimizer` checks the settings, `compiled`, `python_loop` or `ask_and_tell`
+drives the run, `loop` goes through the phases, `starting` begins each, and `engine` makes one generation.
 """
 
 from jaxde.optimizer.optimizer import MOST_COORDINATES, MOST_EVALUATIONS, Optimizer

@@ -3,40 +3,55 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
-import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxde._base.checks import is_traced
-from jaxde._base.compiling import bounded_jit, in_precision
+from jaxde._base.compiling import BoundedJit, in_precision, is_outside_jit
 from jaxde._base.module import replace_unchecked, tree_where
 from jaxde._base.types import Count
 from jaxde.optimizer import loop, starting
 from jaxde.optimizer.engine import Engine
 from jaxde.state import State, Status
 
-Function = TypeVar("Function", bound=Callable)
+
+class Transition:
+    """A compiled function of an engine, which is computed in the precision of the engine's problem."""
+
+    def __init__(self, function: Callable):
+        self._jitted = BoundedJit(
+            functools.wraps(function)(lambda engine, *rest: function(engine.in_precision(), *rest))
+        )
+
+    def __call__(self, engine: Engine, *rest: Any) -> Any:
+        return self.bind(engine)(*rest)
+
+    def bind(self, engine: Engine) -> Callable:
+        program = self._jitted.bind(engine, quickly=engine.is_brief)
+
+        def call(*rest: Any) -> Any:
+            with in_precision(engine.problem.dtype):
+                return program(*rest)
+
+        return call
 
 
-def transition(function: Function) -> Function:
-    """Compile a function of an engine, and compute it in the precision of the engine's problem."""
-    jitted = bounded_jit(functools.wraps(function)(lambda engine, *rest: function(engine.in_precision(), *rest)))
+class Progress(NamedTuple):
+    """A state, with what Python needs to know of it."""
 
-    @functools.wraps(function)
-    def call(engine: Engine, *rest: Any) -> Any:
-        with in_precision(engine.problem.dtype):
-            return jitted(engine, *rest)
-
-    return call  # type: ignore[return-value]
+    state: State
+    nfev: int
+    is_running: bool
 
 
-run = transition(loop.run)
-_start = transition(loop.start)
-_hand_over = transition(starting.hand_over)
-_run_phases = transition(loop.run_phases)
-_run_solver = transition(loop.run_solver)
+run = Transition(loop.run)
+_start = Transition(loop.start)
+_hand_over = Transition(starting.hand_over)
+_run_phases = Transition(loop.run_phases)
 
 
 def init(engine: Engine, key: Array) -> State:
@@ -57,24 +72,43 @@ def step(engine: Engine, state: State, key: Array) -> State:
     return _step(engine, state, key)
 
 
-@transition
+@Transition
 def _step(engine: Engine, state: State, key: Array) -> State:
     state = state.replace(proposal=None)
     return tree_where(state.done, state, engine.advance(state, key))
 
 
 def advance(engine: Engine, state: State, key: Array, until: Count) -> State:
-    """Outside `jit`, each solver of a chain is a program of its own, which is compiled when its phase begins."""
-    state = replace_unchecked(state, proposal=None)
-    if engine.plan is None or is_traced((engine, state, key, until, _probe())):
-        return _run_phases(engine, state, key, until)
-    while int(state.status) == Status.RUNNING and int(state.nfev) < until:
-        step = engine.plan.steps[int(state.schedule.position)]  # type: ignore[union-attr]
-        state = hand_over(engine, _run_solver(replace_unchecked(engine, active=step.solver), state, key, until))
+    if not is_outside_jit():
+        return _run_phases(engine, replace_unchecked(state, proposal=None), key, until)
+    for progress in chunks(engine, state, key, lambda _: int(until)):
+        state = progress.state
+        if progress.nfev >= until:
+            break
     return state
 
 
-@jax.jit
-def _probe() -> Array:
-    """Return a value that is traced inside any `jit`, even one in which every argument is a constant."""
-    return jax.numpy.int32(0)
+def chunks(engine: Engine, state: State, key: Array, until: Callable[[int], int]) -> Iterator[Progress]:
+    """Yield the state whenever a phase ends, or `until(nfev)` evaluations are spent.
+
+    Each solver is a program of its own, which is compiled when its phase begins.
+    """
+    state = replace_unchecked(state, proposal=None)
+    nfev = int(state.nfev)
+    while int(state.status) == Status.RUNNING:
+        active = engine.for_solver_of(state)
+        run_solver = _run_solver.bind(active)
+        is_due = True
+        while is_due:
+            own, report = run_solver(active.own_part(state), key, np.int32(until(nfev)))
+            nfev, is_due = np.asarray(report).tolist()
+            state = active.with_own_part(state, own)
+            state = state if is_due else hand_over(engine, state)
+            yield Progress(state, nfev, bool(is_due) or int(state.status) == Status.RUNNING)
+
+
+@Transition
+def _run_solver(engine: Engine, state: State, key: Array, until: Count) -> tuple[State, Array]:
+    state = loop.run_solver(engine, state, key, until)
+    is_due = ~state.done if state.schedule is None else ~state.done & ~state.schedule.is_over
+    return state, jnp.stack([state.nfev, jnp.int32(is_due)])

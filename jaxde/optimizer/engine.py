@@ -46,6 +46,7 @@ class Engine(Module):
         plan: the phases of a chain, or None for a lone algorithm, whose state has no schedule.
         active, is_starting: the solver whose generation the methods make, and whether that evaluates its first sample.
         min_saving: the rows that a further stage must save.
+        is_brief: whether the run is too short to repay XLA's optimiser.
         revision: None until the user's functions are traced. It then stands for their code in the solvers.
         sampling_mask: the bits in which the key of the first points differs from the run's.
     """
@@ -66,6 +67,7 @@ class Engine(Module):
     wants_gradients: bool = static(default=False)
     active: int = static(default=0)
     is_starting: bool = static(default=False)
+    is_brief: bool = static(default=False)
     revision: str | None = static(default=None)
     jacobian: Program | None = None
     sampling_mask: AnyArray | None = None
@@ -85,6 +87,12 @@ class Engine(Module):
 
     def for_each_solver(self) -> list[Engine]:
         return [replace_unchecked(self, active=number, is_starting=False) for number in range(len(self.solvers))]
+
+    def for_solver_of(self, state: State) -> Engine:
+        """Return the engine for the solver whose turn it is. The state must not be traced."""
+        if self.plan is None or state.schedule is None:
+            return self
+        return replace_unchecked(self, active=self.plan.steps[int(state.schedule.position)].solver)
 
     def moves(self) -> list[Engine]:
         """Return an engine for each kind of generation that this solver makes."""
@@ -129,6 +137,21 @@ class Engine(Module):
         if self.plan is None:
             return state.replace(members=slot[0], memory=slot[1])
         return state.replace(memory=(*state.memory[: self.active], Slot(*slot), *state.memory[self.active + 1 :]))
+
+    def own_part(self, state: State) -> State:
+        """Leave out the other solvers' slots, so that this one's loop does not carry them."""
+        if self.plan is None:
+            return state
+        return replace_unchecked(
+            state, memory=tuple(slot if j == self.active else None for j, slot in enumerate(state.memory))
+        )
+
+    def with_own_part(self, state: State, own: State) -> State:
+        if self.plan is None:
+            return own
+        return replace_unchecked(
+            own, memory=tuple(new or old for new, old in zip(own.memory, state.memory, strict=True))
+        )
 
     def generation(self, state: State, key: Array | None, stream: str, population: Points | None = None) -> Generation:
         """Return what the solver sees. Its counts start with its phase, whose window is its whole budget."""
@@ -188,7 +211,9 @@ class Engine(Module):
     def propose(self, state: State, key: Array) -> Proposal:
         gen = self.generation(state, key, "ask")
         if self.is_starting:
-            points, notes, count = self._first_sample(state, gen), (), self.spec.first_count
+            points = self._first_sample(state, gen)
+            notes = ()
+            count = self.spec.first_count
         else:
             points, notes = self.solver.ask(gen, self.slot(state).memory)
             count = self.solver.request(gen, self.slot(state).memory).count  # type: ignore[assignment]

@@ -57,15 +57,15 @@ def run_phases(engine: Engine, state: State, key: Array, until: Count) -> State:
 
 
 def run_solver(engine: Engine, state: State, key: Array, until: Count) -> State:
-    """Make the active solver's generations, for as long as it is due. Its loop carries no other solver's memory."""
+    """Make the active solver's generations, for as long as it is due."""
     if engine.plan is None:
         return _run_stages(engine, state, key, until)
-    own = engine.with_slot(state.replace(memory=(None,) * len(engine.solvers)), engine.slot(state))
+    own = engine.own_part(state)
     for move in engine.moves()[:-1]:
         own = _repeat(move, own, key, until)
     own = _run_stages(engine, own, key, until)
     own = own.replace(members=tree_where(own.nit > state.nit, engine.show(own).members, state.members))
-    return engine.with_slot(own.replace(memory=state.memory), engine.slot(own))
+    return engine.with_own_part(state, own)
 
 
 def _run_stages(engine: Engine, state: State, key: Array, until: Count) -> State:
@@ -81,17 +81,21 @@ def _run_stages(engine: Engine, state: State, key: Array, until: Count) -> State
 
 
 def _repeat(engine: Engine, state: State, key: Array, until: Count, next_rows: int = 0) -> State:
-    def is_due(state: State) -> Array:
-        is_going = ~state.done & (state.nfev < until)
-        if engine.plan is None or (schedule := state.schedule) is None:
-            return is_going
-        is_going &= ~schedule.is_over & (engine.plan.at(schedule.position, lambda step: step.solver) == engine.active)
-        if engine.spec.sample is None:
-            return is_going
-        is_going &= schedule.is_starting == engine.is_starting
-        return is_going & (engine.slot(state).population.size > next_rows) if next_rows else is_going
+    def is_going(state: State) -> Array:
+        is_going = is_due(engine, state) & (state.nfev < until)
+        return is_going & (engine.slot(state).population.size > next_rows) if engine.plan and next_rows else is_going
 
-    return lax.while_loop(is_due, lambda state: engine.advance(state, key), state)
+    return lax.while_loop(is_going, lambda state: engine.advance(state, key), state)
+
+
+def is_due(engine: Engine, state: State) -> Array:
+    """Say whether the run's next generation is of this engine's kind."""
+    if engine.plan is None or (schedule := state.schedule) is None:
+        return ~state.done
+    is_active = (
+        ~state.done & ~schedule.is_over & (engine.plan.at(schedule.position, lambda step: step.solver) == engine.active)
+    )
+    return is_active if engine.spec.sample is None else is_active & (schedule.is_starting == engine.is_starting)
 
 
 def cut(engine: Engine, state: State, stage: Stage) -> State:

@@ -20,7 +20,7 @@ from jaxde._base.module import Module, initialise, replace_unchecked, settings
 from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.contract import Algorithm, Chain, Phase, Solver, Task
 from jaxde.operators.random import key_words
-from jaxde.optimizer import compiled, python_loop
+from jaxde.optimizer import ask_and_tell, compiled, python_loop
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.resuming import resume
 from jaxde.optimizer.schedule import Plan, flatten
@@ -178,7 +178,7 @@ class Optimizer(Module):
 
     def ask(self, state: State, key: Array) -> tuple[PyTree, State]:
         """The next candidates, stacked, and the state to give to `tell`. `state.counted` says which count."""
-        leaves, state = self._for_caller(python_loop.ask(self._last_traced(), state, _check_key(key)))
+        leaves, state = self._for_caller(ask_and_tell.ask(self._last_traced(), state, _check_key(key)))
         return state.layout.assemble(leaves), state
 
     def tell(
@@ -202,7 +202,7 @@ class Optimizer(Module):
             return state.replace(proposal=None)
         g, h = (None if part is None else xp.asarray(part) for part in (constraints, equalities))
         scores = self.problem.evaluator.told_scores(Outputs(values, g, h, aux), points, count)
-        return self._for_caller(python_loop.tell(self._last_traced(), state, scores))
+        return self._for_caller(ask_and_tell.tell(self._last_traced(), state, scores))
 
     def step(self, state: State, key: Array) -> State:
         """One generation: `ask`, evaluate, `tell`. After the end of the run it changes nothing."""

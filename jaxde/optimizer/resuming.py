@@ -15,7 +15,7 @@ from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import first_difference, replace_unchecked, tree_where
 from jaxde.operators.points import Points
 from jaxde.operators.random import ANY_KEY
-from jaxde.optimizer.compiled import hand_over, transition
+from jaxde.optimizer.compiled import Transition, hand_over
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.starting import with_empty_solvers
 from jaxde.state import State
@@ -23,7 +23,8 @@ from jaxde.state import State
 
 def resume(engine: Engine, state: State) -> State:
     """See `Optimizer.resume`."""
-    saved, now = dict(state.origin), dict(engine.origin())
+    saved = dict(state.origin)
+    now = dict(engine.origin())
     may_differ = {"history_at", "budget"} if int(saved["budget"]) <= engine.budget else {"history_at"}
     if difference := first_difference(saved, now | {name: saved[name] for name in may_differ}):
         raise ValueError(f"state comes from a different run ({difference}); pass the same arguments as then")
@@ -44,7 +45,7 @@ def take_over(engine: Engine, state: State, key: Array) -> State:
     return hand_over(engine, replace_unchecked(_take_over(engine.outline(), bare, key), aux=state.aux))
 
 
-@transition
+@Transition
 def _take_over(engine: Engine, state: State, key: Array) -> State:
     return with_empty_solvers(engine, state, key).replace(numbers=engine.numbers(), origin=engine.origin())
 
@@ -55,7 +56,8 @@ def _counts(state: State) -> tuple[int, ...]:
 
 def _check_box(engine: Engine, state: State) -> None:
     problem = engine.problem
-    (lower, upper), (low, high) = problem.bounds, np.asarray(state.numbers)[: 2 * problem.dim].reshape(2, -1)
+    (lower, upper) = problem.bounds
+    (low, high) = np.asarray(state.numbers)[: 2 * problem.dim].reshape(2, -1)
     outside = np.flatnonzero((low < lower) | (high > upper))
     if len(outside):
         j = outside[0]
@@ -65,7 +67,7 @@ def _check_box(engine: Engine, state: State) -> None:
         )
 
 
-@transition
+@Transition
 def _resume(engine: Engine, state: State) -> State:
     def carry_over(values: Array, so_far: ArrayLike = jnp.nan) -> Array:
         recorded = dict(zip(_counts(state), values, strict=True))

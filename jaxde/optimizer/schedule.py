@@ -123,7 +123,9 @@ def next_phase(plan: Plan, schedule: Schedule, nfev: Array, is_wanted: Array, ne
 
     def take_step(search: tuple[Schedule, Array, Array]) -> tuple[Schedule, Array, Array]:
         schedule, start, _ = search
-        position, starts, ends = schedule.position, schedule.starts, schedule.ends
+        position = schedule.position
+        starts = schedule.starts
+        ends = schedule.ends
         chain = chains[position]
         window = _window(plan, position, ends[chain] - starts[chain], start - starts[chain])
         end = start + jnp.minimum(window, ends[chain] - start)

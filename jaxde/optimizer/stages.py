@@ -9,7 +9,8 @@ import numpy as np
 from jaxde.contract import Spec
 from jaxde.optimizer.engine import Engine
 
-_SPANS, _SAMPLES_PER_SPAN = 200, 100
+_SPANS = 200
+_SAMPLES_PER_SPAN = 100
 _MAX_STAGES = 8
 # On a CPU, compiling a generation takes about as long as taking this many coordinates through it.
 _COORDINATES_PER_COMPILATION = 1.75e8

@@ -11,7 +11,7 @@ from jaxde._base.identity import bytecode_digest, digest, has_users_code, ingred
 from jaxde._base.module import replace_unchecked
 from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer import loop, starting
-from jaxde.optimizer.compiled import transition
+from jaxde.optimizer.compiled import Transition
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.stages import stages_of
 from jaxde.problem.call import Call, SettledCall
@@ -19,6 +19,7 @@ from jaxde.problem.tracing import Program
 from jaxde.state import State
 
 _WORK_PER_COORDINATE = 100  # of the search itself, in the units of `work_of`
+_WORK_OF_A_BRIEF_RUN = 3e8
 
 
 def trace_functions(engine: Engine) -> Engine:
@@ -38,7 +39,8 @@ def trace_functions(engine: Engine) -> Engine:
         if type(stop) is not SettledCall and stop is not None:
             states = jax.eval_shape(lambda: _states(_shapes_only(engine)))
             stop = Program.of(Call.__call__, stop, [(engine.view_for_stop(state),) for state in states])
-    return replace_unchecked(engine, problem=problem, stop=stop)
+    work = engine.budget * (_WORK_PER_COORDINATE * problem.dim + problem.evaluator.work_per_row)
+    return replace_unchecked(engine, problem=problem, stop=stop, is_brief=work < _WORK_OF_A_BRIEF_RUN)
 
 
 def _weigh_objective(engine: Engine) -> Engine:
@@ -80,12 +82,12 @@ def _at_each_stage(engine: Engine) -> list[tuple[Engine, State]]:
     return whole + [(each, loop.cut(each, blank, stage)) for each, stage in cuts]
 
 
-@transition
+@Transition
 def _states(engine: Engine) -> list[State]:
     return [state for _, state in _at_each_stage(engine)]
 
 
-@transition
+@Transition
 def _batches(engine: Engine) -> list[Array]:
     first = starting.first_points(engine, ANY_KEY)[: starting.first_count(engine)]
     return [first, *(move.propose(state, ANY_KEY).points for move, state in _at_each_stage(engine))]

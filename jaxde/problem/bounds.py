@@ -61,8 +61,10 @@ def make_box(layout: Layout, lower: PyTree, upper: PyTree, start: tuple[PyTree, 
 
 def _around_integers(layout: Layout, low: AnyArray, high: AnyArray) -> tuple:
     """An integer coordinate reaches half a unit past its end values, so that they are as likely as the others."""
-    xp, mask = namespace(low, high), layout.integer_mask
-    first, last = xp.ceil(low), xp.floor(high)
+    xp = namespace(low, high)
+    mask = layout.integer_mask
+    first = xp.ceil(low)
+    last = xp.floor(high)
     if xp is np:
         _require(layout, ~mask | (first <= last), low, high, "integrality needs an integer between them")
     else:

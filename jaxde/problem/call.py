@@ -26,7 +26,8 @@ class Call:
     """
 
     def __init__(self, function: Callable, args: tuple = ()):
-        self.function, self.args = function, args
+        self.function = function
+        self.args = args
         # JAX rebuilds a pytree with placeholders for leaves, and those must flatten as the leaves did.
         self._flat: tuple[list, Any] | None = None
 
@@ -42,7 +43,8 @@ class Call:
 
     @classmethod
     def tree_unflatten(cls, fixed: Any, numbers: Iterable) -> Self:
-        (structure, others), numbers = fixed, list(numbers)
+        (structure, others) = fixed
+        numbers = list(numbers)
         remaining = iter(numbers)
         call = cls(*structure.unflatten([next(remaining) if other is None else other.value for other in others]))
         call._flat = numbers, fixed

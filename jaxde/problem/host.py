@@ -107,7 +107,8 @@ class Host(Evaluator):
         return joined
 
     def _each(self, rows: np.ndarray) -> Iterator[Outputs]:
-        call, step = functools.partial(_called, self.functions, self.layout), self.chunk_size or len(rows)
+        call = functools.partial(_called, self.functions, self.layout)
+        step = self.chunk_size or len(rows)
         if self.batched:
             return map(call, np.split(rows, range(step, len(rows), step)))
         return (self.map.value if self.map else map)(call, list(rows))  # type: ignore[operator]

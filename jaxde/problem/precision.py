@@ -40,7 +40,9 @@ def _warn(message: str) -> None:
 
 def check_bounds(layout: Layout, low: Any, high: Any, dtype: np.dtype) -> None:
     """Refuse a range that `dtype` rounds away, and warn of one that it holds badly. The ends are in float64."""
-    info, reach, width = np.finfo(dtype), np.maximum(np.abs(low), np.abs(high)), high - low
+    info = np.finfo(dtype)
+    reach = np.maximum(np.abs(low), np.abs(high))
+    width = high - low
     remedy = _REMEDY if dtype == np.float32 else "rescale it"
     moved = np.maximum(np.abs(low.astype(dtype) - low), np.abs(high.astype(dtype) - high))
     is_integer = layout.integer_mask if layout.integers else np.zeros(len(low), bool)
@@ -82,7 +84,8 @@ def check_data(args: tuple) -> None:
 
 
 def _is_spoilt(values: np.ndarray) -> bool:
-    least, most = float(values.min()), float(values.max())
+    least = float(values.min())
+    most = float(values.max())
     reach = max(-least, most)
     if values.dtype.kind != "f":
         return reach >= 2**31

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base.layout import namespace
@@ -27,11 +26,11 @@ class Outputs(NamedTuple):
 class Scores(NamedTuple):
     """A row per point. `aux` is a pytree of arrays, or from the host an array of Python objects."""
 
-    values: Array
-    violations: Array | None = None
+    values: Any
+    violations: Any = None
     aux: PyTree = None
-    constraint_values: Array | None = None  # see `Points`
-    outputs: AnyArray | None = None
+    constraint_values: Any = None  # see `Points`
+    outputs: Any = None
 
 
 def objective_values(returned: Any, shape: tuple[int, ...], xp: ModuleType = jnp, name: str = "fun") -> Any:

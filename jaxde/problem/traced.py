@@ -101,7 +101,8 @@ class Traced(Evaluator):
 
     def _outputs(self, rows: Any, key: Array | None, generation: ArrayLike, needed: Count | None) -> Outputs:
         call = self._called if self.program is None else self.program
-        count, size = len(rows), self._chunk_rows(len(rows))
+        count = len(rows)
+        size = self._chunk_rows(len(rows))
         chunks = math.ceil(count / size)
         batches = [rows]
         if self.noisy and key is not None:

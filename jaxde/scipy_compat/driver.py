@@ -141,7 +141,8 @@ def _generator(seed: Any) -> np.random.Generator:
 def _result(state: State, success: bool, message: str) -> OptimizeResult:
     from scipy.optimize import OptimizeResult
 
-    population, energies = np.array(state.population), np.array(state.fitness)
+    population = np.array(state.population)
+    energies = np.array(state.fitness)
     order = np.argsort(energies, kind="stable")
     return OptimizeResult(
         x=np.array(state.best_x),
@@ -156,7 +157,8 @@ def _result(state: State, success: bool, message: str) -> OptimizeResult:
 
 
 def _asks_to_stop(callback: Callable, result: OptimizeResult, functions: Functions, tol: float) -> bool:
-    energies, tiny = result.population_energies, np.finfo(float).eps
+    energies = result.population_energies
+    tiny = np.finfo(float).eps
     spread = energies.std() / (abs(energies.mean()) + tiny) if np.isfinite(energies).all() else np.inf
     result.convergence = tol / (spread + tiny)
     try:

@@ -55,4 +55,5 @@ def polish_result(result: Any, method: Any, functions: Functions, lower: np.ndar
     if np.isfinite(value) and (violation(x), value) < (before, result.fun):
         best = np.argmin(result.population_energies)
         result.update(x=x, fun=np.float64(value), jac=local.get("jac"))
-        result.population[best], result.population_energies[best] = x, value
+        result.population[best] = x
+        result.population_energies[best] = value

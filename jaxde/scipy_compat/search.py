@@ -76,5 +76,6 @@ class Search:
 
 def _agree(compiled: State, called: State) -> bool:
     close: Callable = functools.partial(np.allclose, rtol=1e-9, atol=0, equal_nan=True)
-    ours, theirs = compiled.members, called.members
+    ours = compiled.members
+    theirs = called.members
     return close(ours.fitness, theirs.fitness) and (ours.violation is None or close(ours.violation, theirs.violation))

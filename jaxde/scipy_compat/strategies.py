@@ -55,7 +55,8 @@ class Immediate(Recipe):
         return 1
 
     def tell(self, gen: Generation, memory: PyTree, trials: Points, notes: PyTree) -> tuple[Points, PyTree]:
-        (inner, F), turn = memory, gen.nit % gen.rows
+        (inner, F) = memory
+        turn = gen.nit % gen.rows
         placed = trials[jnp.zeros_like(gen.index)].replace(present=trials.mask[0] & (gen.index == turn))
         population, inner = super().tell(gen, inner, placed, notes)
         # A dithered F lasts until every member has had its turn.

@@ -110,7 +110,7 @@ def pygmo_run(name: str, functions: range, budget: int, **options: float) -> int
             gen=budget // SIZE - 1, variant=7, ftol=0, xtol=0, seed=0, **options
         )  # rand/1/bin
         population = pygmo.population(pygmo.cec2013(function, DIM), SIZE, seed=0)
-        evaluations += pygmo.algorithm(algorithm).replace_unchecked(population).problem.get_fevals()
+        evaluations += pygmo.algorithm(algorithm).evolve(population).problem.get_fevals()
     return evaluations
 
 

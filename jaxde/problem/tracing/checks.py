@@ -101,5 +101,6 @@ def _are_same(first: Any, second: Any) -> bool:
         # Two tracers of an outer transformation cannot be compared.
         return isinstance(a, jax.core.Tracer) or array_digest(a) == array_digest(b)
 
-    ours, theirs = jax.tree.leaves(first), jax.tree.leaves(second)
+    ours = jax.tree.leaves(first)
+    theirs = jax.tree.leaves(second)
     return first.operations.digest == second.operations.digest and all(map(are_equal, ours, theirs))

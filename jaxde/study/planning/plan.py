@@ -162,7 +162,8 @@ class Study:
         self.record_at = sorted({*counts, *self.compare_at.values()})
         self.claim = str(claim)
         self.target = self.suite.target if stop_early else None
-        self.title, self.published = str(title), published
+        self.title = str(title)
+        self.published = published
         if published is not None:
             checks.look_up("published study", published, dict.fromkeys(paper_names()))
         self.compare = [
@@ -236,7 +237,8 @@ class Study:
 
     def cell(self, place: Place, budget: int) -> Cell:
         """The cell of one of these algorithms, on any function and dimension of the suite."""
-        algorithm, checkpoints = self.algorithms[place.algorithm], self._checkpoints(place.dim, budget)
+        algorithm = self.algorithms[place.algorithm]
+        checkpoints = self._checkpoints(place.dim, budget)
         return Cell(
             place,
             algorithm,

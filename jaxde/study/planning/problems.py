@@ -44,7 +44,8 @@ def suite_of(source: Source, dim: int | None) -> Suite:
     """A user's problem is a suite of one function, with 25 runs of 10,000·D evaluations."""
     if not is_own(source):
         return benchmarks.suite(source)  # type: ignore[arg-type]
-    name, size = source.strip() if isinstance(source, str) else "problem", _own_problem(source, dim).dim
+    name = source.strip() if isinstance(source, str) else "problem"
+    size = _own_problem(source, dim).dim
     return Suite(name, {1: name.rpartition(":")[2]}, None, range(1, 2**31), size, 25, lambda dim: 10_000 * dim)
 
 

@@ -52,7 +52,8 @@ def user_module(spec: object) -> tuple[str, str] | None:
 
 def split(text: str) -> list[str]:
     """The items between the commas that are outside all brackets."""
-    items, depth = [""], 0
+    items = [""]
+    depth = 0
     for character in text:
         depth += (character in "([") - (character in ")]")
         if character == "," and not depth:

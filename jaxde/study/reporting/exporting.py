@@ -81,7 +81,10 @@ def _for_iohanalyzer(results: Results, names: dict[str, str]) -> Files:
         # At least 1e3, so that it reaches none of the usual targets.
         worst[place[1:]] = curves[np.isfinite(curves)].max(initial=worst.get(place[1:], 1e3))
     for place, (counts, curves) in results.curves.items():
-        (label, number, _), dim, lines, runs = place, _dim(results, place), [], []
+        (label, number, _) = place
+        dim = _dim(results, place)
+        lines = []
+        runs = []
         for run, (curve, spent) in enumerate(zip(curves, results.evaluations[place].tolist(), strict=True)):
             is_known = np.isfinite(curve)
             points = dict(zip(np.minimum(counts, spent)[is_known].tolist(), curve[is_known].tolist(), strict=True))

@@ -17,7 +17,8 @@ def _widths(table: Table) -> list[int]:
 
 def column_groups(table: Table, width: int) -> list[list[int]]:
     """The columns in groups that fit the width; each repeats the labels."""
-    widths, labels = _widths(table), list(range(table.labels))
+    widths = _widths(table)
+    labels = list(range(table.labels))
     groups = [labels.copy()]
     for column in range(table.labels, len(widths)):
         if groups[-1] != labels and sum(widths[j] + 2 for j in (*groups[-1], column)) - 2 > width:
@@ -27,7 +28,8 @@ def column_groups(table: Table, width: int) -> list[list[int]]:
 
 
 def as_text(table: Table, width: int = 120) -> str:
-    widths, blocks = _widths(table), []
+    widths = _widths(table)
+    blocks = []
     for group in column_groups(table, width):
         rows = table.header, ["-" * size for size in widths], *table.rows
         blocks.append("\n".join("  ".join(row[j].ljust(widths[j]) for j in group).rstrip() for row in rows))

@@ -27,7 +27,8 @@ _LATEX = {
 }
 _SIGNS = (TALLY, "R+", "R-", "R+ / R- / p")
 # In points: the text of an `article`, less room for a caption.
-_PAGE_WIDTH, _PAGE_HEIGHT = 345, 500
+_PAGE_WIDTH = 345
+_PAGE_HEIGHT = 500
 # In ems of Computer Modern, rounded up. Any other character is a capital, or as wide as one.
 _WIDTHS = {"0123456789/abcdeghknopqsuvxyz$*{}_\\": 0.53, " .,:;'!|[]()fijlrt": 0.39, "mw%&@MW": 1.03}
 _CAPITAL = 0.79

@@ -34,7 +34,8 @@ class Figure(NamedTuple):
 
         A printed zero is taken as exact, and a missing deviation as 0.
         """
-        (mean, deviation), theirs = mean_and_deviation(errors), Decimal(self.mean)
+        (mean, deviation) = mean_and_deviation(errors)
+        theirs = Decimal(self.mean)
         rounding = 0.5 * 10.0 ** int(theirs.as_tuple().exponent) if theirs else 0
         error = math.hypot(deviation / math.sqrt(len(errors)), float(self.std or 0) / math.sqrt(self.runs))
         return (mean <= _SOLVED and theirs <= _SOLVED) or abs(mean - float(theirs)) <= 3 * error + rounding
@@ -54,7 +55,8 @@ def _rows(results: Results, suffix: str) -> list[dict[str, str]]:
     name = results.manifest["published"]
     file = name and Path(str(paper_file(name)).removesuffix(".toml") + suffix)
     rows = csv.DictReader(file.read_text("utf-8").splitlines()) if name and file.exists() else []
-    present, named = _present_labels(results), ("algorithm", "baseline")
+    present = _present_labels(results)
+    named = ("algorithm", "baseline")
     return [
         row | {column: present[row[column]] for column in named if column in row}
         for row in rows
@@ -66,7 +68,8 @@ def paper_pairs(results: Results) -> list[tuple[str, str]]:
     """The pairs (algorithm, baseline) that the paper's marks are about."""
     if not (name := results.manifest["published"]):
         return []
-    study, present = tomllib.loads(paper_file(name).read_text("utf-8")), _present_labels(results)
+    study = tomllib.loads(paper_file(name).read_text("utf-8"))
+    present = _present_labels(results)
     pairs = pairs_to_test(list(study["algorithms"]), study.get("compare", []))
     return [
         (present[algorithm], present[baseline])
@@ -77,7 +80,8 @@ def paper_pairs(results: Results) -> list[tuple[str, str]]:
 
 def published_cells(results: Results) -> dict[Place, Figure]:
     """The published figures of the finished cells that had the paper's dimension and budget."""
-    budgets, figures = results.manifest["settings"], {}
+    budgets = results.manifest["settings"]
+    figures = {}
     for row in _rows(results, ".csv"):
         place = Place(row["algorithm"], int(row["function"]), int(row["dim"]))
         budget = results.counts.get(place.function, budgets.get(f"budget at {place.dim}D"))

@@ -73,7 +73,9 @@ def write_report(results: Results, out: str | PathLike, *, mean: bool = False) -
 
     from jaxde.study.reporting import figures
 
-    folder, made, images = Path(out), tables(results), []
+    folder = Path(out)
+    made = tables(results)
+    images = []
     (folder / "figures").mkdir(parents=True, exist_ok=True)
     write_summary(results, folder / "summary.csv")
     for table in made:

@@ -43,7 +43,8 @@ def rank_sum(errors: ArrayLike, baseline: ArrayLike) -> RankSum:
     If one sample has at most 12 runs and the other at most 200, p is exact, ties included. Otherwise it comes
     from the normal approximation, corrected for ties.
     """
-    ours, theirs = _ordered(errors), _ordered(baseline)
+    ours = _ordered(errors)
+    theirs = _ordered(baseline)
     ranks = scipy.stats.rankdata(np.concatenate([ours, theirs]))
     if np.ptp(ranks) == 0:
         return RankSum("=", 1.0, 0.5)
@@ -75,7 +76,8 @@ class SignedRank(NamedTuple):
 
 def signed_rank(means: ArrayLike, baseline: ArrayLike) -> SignedRank:
     """Wilcoxon's two-sided signed-rank test over functions. The ranks of ties are split between the sums."""
-    ours, theirs = _ordered(means), _ordered(baseline)
+    ours = _ordered(means)
+    theirs = _ordered(baseline)
     gains = np.subtract(theirs, ours, out=np.zeros_like(ours), where=ours != theirs)
     ranks = scipy.stats.rankdata(np.abs(gains))
     r_plus = float(ranks[gains > 0].sum() + ranks[gains == 0].sum() / 2)
@@ -85,7 +87,8 @@ def signed_rank(means: ArrayLike, baseline: ArrayLike) -> SignedRank:
 
 def holm(p_values: Sequence[float]) -> np.ndarray:
     """Holm's step-down correction for testing all of these at once."""
-    p, order = np.asarray(p_values, float), np.argsort(p_values)
+    p = np.asarray(p_values, float)
+    order = np.argsort(p_values)
     adjusted = np.empty_like(p)
     adjusted[order] = np.minimum(1, np.maximum.accumulate(p[order] * np.arange(len(p), 0, -1)))
     return adjusted
@@ -102,9 +105,11 @@ class Friedman(NamedTuple):
 def friedman(means: ArrayLike) -> Friedman:
     """From a table with a row per function and a column per algorithm. p is NaN for fewer than three algorithms."""
     table = scipy.stats.rankdata(_ordered(means), axis=1)
-    (functions, count), ranks = table.shape, table.mean(axis=0)
+    (functions, count) = table.shape
+    ranks = table.mean(axis=0)
     p = np.nan if count < 3 else scipy.stats.friedmanchisquare(*table.T).pvalue if np.ptp(table) else 1.0
-    others, against_best = np.arange(count) != ranks.argmin(), np.full(count, np.nan)
+    others = np.arange(count) != ranks.argmin()
+    against_best = np.full(count, np.nan)
     z = (ranks[others] - ranks.min()) / np.sqrt(count * (count + 1) / (6 * functions))
     against_best[others] = holm(2 * scipy.stats.norm.sf(z))
     return Friedman(ranks, float(p), against_best)

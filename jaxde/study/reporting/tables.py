@@ -90,7 +90,8 @@ def _marked_columns(pairs: list[tuple[str, str]]) -> tuple[dict[str, tuple[str, 
     columns = {pair[side]: pair for pair in pairs if (baselines if side else algorithms).count(pair[side]) == 1}
     if not columns:
         return {}, ""
-    shown, verbs = list(columns.values()), "is better than, worse than or not different from"
+    shown = list(columns.values())
+    verbs = "is better than, worse than or not different from"
     if len({pair[1 - side] for pair in shown}) == 1:
         claim = (
             f"{shown[0][0]} {verbs} the column's algorithm" if side else f"the column's algorithm {verbs} {shown[0][1]}"
@@ -103,8 +104,10 @@ def _marked_columns(pairs: list[tuple[str, str]]) -> tuple[dict[str, tuple[str, 
 
 
 def _errors(results: Results, dim: int, tests: dict) -> Table:
-    labels, (pairs, marks_note) = results.started(dim), _marked_columns(list(tests))
-    rows, bold = [], set()
+    labels = results.started(dim)
+    (pairs, marks_note) = _marked_columns(list(tests))
+    rows = []
+    bold = set()
     for row, function in enumerate(results.functions(dim)):
         cells = {x: results.errors[place] for x in labels if (place := Place(x, function, dim)) in results.errors}
         marks = {x: f" {tests[pair][function].mark}" for x, pair in pairs.items() if function in tests[pair]}
@@ -124,7 +127,8 @@ def _errors(results: Results, dim: int, tests: dict) -> Table:
 
 def _feasibility(results: Results, dim: int) -> Table:
     """For CEC2006, whose `dim` is 0, and wherever a run is infeasible."""
-    labels, target = results.started(dim), results.manifest["settings"]["target"]
+    labels = results.started(dim)
+    target = results.manifest["settings"]["target"]
     is_wanted = not dim or any(
         place.dim == dim and violations.any() for place, violations in results.violations.items()
     )
@@ -218,7 +222,8 @@ def _verdicts(results: Results, dim: int, tests: dict) -> Table:
         is_opposed = leaning(ours) * leaning(theirs) < 0
         return "in part" if set(ours) & set(theirs) - {"="} and not is_opposed else "NO"
 
-    rows, figures = [], published_cells(results)
+    rows = []
+    figures = published_cells(results)
     for pair in filter(tests.__contains__, paper_pairs(results)):
         if theirs := published_marks(results, dim, pair[0]):
             ours = [test.mark for function, test in tests[pair].items() if (pair[0], function, dim) in figures]
@@ -247,7 +252,8 @@ def _ranks(labels: list[str], test: statistics.Friedman) -> Table:
 
 
 def _published(results: Results, dim: int) -> Table:
-    rows, agreeing = [], []
+    rows = []
+    agreeing = []
     for place, figure in sorted(published_cells(results).items(), key=lambda cell: results.planned.index(cell[0])):
         if place.dim == dim:
             agreeing.append(figure.agrees_with(results.errors[place]))
@@ -316,7 +322,8 @@ def summary_rows(results: Results) -> list[list[Any]]:
     rows[0] += ["published_mean", "published_std", "published_runs", "agrees", "misprint"] if figures else []
     labels = results.algorithms
     for place in sorted(results.errors, key=lambda place: (place.dim, labels.index(place.algorithm), place.function)):
-        errors, figure = results.errors[place], figures.get(place)
+        errors = results.errors[place]
+        figure = figures.get(place)
         numbers = *statistics.mean_and_deviation(errors), errors.min(), np.median(errors), errors.max()
         rows.append([*place, len(errors), *(float(f"{number:.6g}") for number in numbers)])
         if figure:

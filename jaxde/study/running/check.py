@@ -81,10 +81,12 @@ def replayed_values(suite: str, points: dict[int, np.ndarray]) -> dict[int, np.n
     """By function, its least value so far at each of an even number of points, without noise."""
     cells: list[Cell] = []
     for number, x in points.items():
-        (first, second), dim = np.split(np.repeat(x, _COPIES, axis=0), 2), x.shape[1]
+        (first, second) = np.split(np.repeat(x, _COPIES, axis=0), 2)
+        dim = x.shape[1]
         is_noisy = benchmarks.get(suite, number, dim).noisy
         source = benchmarks.get(suite, number, dim, noise=False) if is_noisy else suite
-        place, budget = Place(f"F{number}" if is_noisy else suite, number, dim), len(x) * _COPIES
+        place = Place(f"F{number}" if is_noisy else suite, number, dim)
+        budget = len(x) * _COPIES
         counts = tuple(range(_COPIES, budget + 1, _COPIES))
         cells.append(
             _Replayed(
@@ -172,7 +174,7 @@ def check(say: Callable[[str], object] = print) -> bool:
     with jax.enable_x64(True):
         for title, find_wrong in parts.items():
             wrong = dict.fromkeys(map(str, find_wrong()))
-            say(f"{title:32}{'WRONG: ' + ', '.join(wrong) if wrong else 'ok'}")
+            say(f"{title:38}{'WRONG: ' + ', '.join(wrong) if wrong else 'ok'}")
             passed &= not wrong
         say(f"Speed: {_evaluations_per_second():,.0f} evaluations a second (jDE, CEC2013 F11, 30D, 51 runs).")
     say(

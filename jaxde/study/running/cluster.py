@@ -87,7 +87,8 @@ def _as_done(client: Any, futures: list, meanwhile: Callable[[], object]) -> Ite
     def worker_states(dask_scheduler: Any) -> dict[str, tuple[str, int]]:
         return {name: (worker.status.name, worker.memory_limit) for name, worker in dask_scheduler.workers.items()}
 
-    address, next_look = client.scheduler.address, time.monotonic() + _SECONDS_BETWEEN_LOOKS
+    address = client.scheduler.address
+    next_look = time.monotonic() + _SECONDS_BETWEEN_LOOKS
     while futures:
         for future in [future for future in futures if future.done()]:
             futures.remove(future)

@@ -115,7 +115,8 @@ def compute_cells(
     """
     groups, threads = _divided(cells, fitting, method)
     # Compilations go ahead of their runs by a group per core. A CPU shares its threads between the two.
-    runners, cores = ThreadPoolExecutor(threads), core_count()
+    runners = ThreadPoolExecutor(threads)
+    cores = core_count()
     compilers = runners if threads > 1 else ThreadPoolExecutor(cores)
     lead = threads if threads > 1 else cores
 
@@ -129,7 +130,8 @@ def compute_cells(
     with batch.sharing_cores(threads), contextlib.ExitStack() as on_exit:
         for pool in (runners, compilers):
             on_exit.callback(pool.shutdown, wait=False, cancel_futures=True)
-        tasks, lost = submitted(), set[Place]()
+        tasks = submitted()
+        lost = set[Place]()
         parts: dict[Place, list[Result]] = collections.defaultdict(list)
         waiting = collections.deque(itertools.islice(tasks, 64 * threads if threads > 1 else 2))
         while waiting:

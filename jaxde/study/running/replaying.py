@@ -49,7 +49,8 @@ def replay(
         raise ValueError(f"{folder} has {label} on F{function} at several dimensions; give dim")
     if not found or (runs := opened.read(found[0])) is None:
         raise ValueError(f"{folder} has no runs of {Place(label, function, dim or 0)}")
-    [place], run = found, checks.whole_number("run", run, 1, len(runs.errors))
+    [place] = found
+    run = checks.whole_number("run", run, 1, len(runs.errors))
     study = study or _study_of(opened.manifest, place)
     study.label(label, "label among the study's algorithms")
     check(opened.path, opened.manifest, manifest_of(study), study, [label])
@@ -67,7 +68,8 @@ def replay(
 
 
 def _study_of(manifest: Manifest, place: Place) -> Study:
-    spec, fixed = manifest["algorithms"][place.algorithm]["spec"], manifest["settings"]
+    spec = manifest["algorithms"][place.algorithm]["spec"]
+    fixed = manifest["settings"]
     if spec is None or fixed["suite"] == "problem":
         raise ValueError(f"{'the problem' if spec else place.algorithm} was given as an object; pass study=")
     return Study(

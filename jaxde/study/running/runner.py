@@ -74,7 +74,8 @@ def run_study(
     fitting = runs_that_fit(study.cells(), memory)
     with Folder.claimed(Path(out), study, redo) as folder, watching_for_interrupts() as raise_if_interrupted:
         folder.warn_of_doubts()
-        finished, failures = folder.finished(), dict[Place, Exception]()
+        finished = folder.finished()
+        failures = dict[Place, Exception]()
         _warn_of_unrecorded_counts(study, finished)
         pending = _pending(study, folder, finished, redo)
         fitting |= runs_that_fit([cell for cell in pending if cell.place[::2] not in fitting], memory)
@@ -82,7 +83,9 @@ def run_study(
         bar = tqdm(
             total=work, desc=f"0/{len(pending)} cells", bar_format=_BAR, smoothing=0, disable=not (progress and pending)
         )
-        started, earlier, next_summary = time.monotonic(), folder.manifest["seconds"], 0.0
+        started = time.monotonic()
+        earlier = folder.manifest["seconds"]
+        next_summary = 0.0
 
         def summarise() -> float:
             """Rewrite the files that are derived from the cells; returns when to do so next."""

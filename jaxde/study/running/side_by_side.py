@@ -69,7 +69,9 @@ class Batch:
     """Lanes that are ordered by function, laid out so that each device gets the same number for each function."""
 
     def __init__(self, lanes: list[Lane], devices: tuple[Device, ...], options: batch.Options):
-        self.lanes, self.devices, self.options = lanes, devices, options
+        self.lanes = lanes
+        self.devices = devices
+        self.options = options
         functions = np.array([lane.cell.place.function for lane in lanes])
         columns = {int(number): np.flatnonzero(functions == number) for number in dict.fromkeys(functions)}
         self.widths = tuple((number, math.ceil(len(own) / len(devices))) for number, own in columns.items())
@@ -159,7 +161,8 @@ def _unpause(engine: Engine, state: State) -> State:
 
 def _most_are_done(state: State, budget: Array, worth: Array) -> Array:
     """Pauses the last quarter of a device's lanes, since `vmap` goes on computing those that have ended."""
-    lanes, running = lax.axis_size(batch.RUNS), lax.psum(jnp.int32(~state.done), batch.RUNS)
+    lanes = lax.axis_size(batch.RUNS)
+    running = lax.psum(jnp.int32(~state.done), batch.RUNS)
     spared = (lanes - running) * (budget - state.nfev) * state.layout.dim
     return (4 * running <= lanes) & (spared >= worth)
 

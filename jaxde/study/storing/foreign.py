@@ -102,7 +102,8 @@ def _groups(path: Path, encoding: str | None) -> tuple[list[_Group], str]:
     text = read_text(path, encoding)
     start, separator, names = _header(text.split("\n", _HEADER_WITHIN)[:_HEADER_WITHIN], path)
     naming = operator.itemgetter(*(names.index(name) for name in _NAMING if name in names))
-    error, run = names.index("error"), names.index("run" if "run" in names else "error")
+    error = names.index("error")
+    run = names.index("run" if "run" in names else "error")
     others = {name: j for j, name in enumerate(names) if name == "evaluations" or name not in COLUMNS}
     groups: dict[tuple, _Group] = {}
     for number, cells in _records(itertools.islice(io.StringIO(text), start, None), separator, path, start):
@@ -164,7 +165,8 @@ def _decimal_mark(groups: list[_Group], separator: str, path: Path) -> str:
 
 
 def _error(cell: str, decimal: str) -> float:
-    text, grouping = cell.replace("−", "-").lower(), "., '’".replace(decimal, "")
+    text = cell.replace("−", "-").lower()
+    grouping = "., '’".replace(decimal, "")
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{grouping}]\d{{3}})+({re.escape(decimal)}\d*)?", text):
         text = re.sub(f"[{grouping}]", "", text)
     try:
@@ -212,7 +214,8 @@ def read_results(
         number, row = group.first
         with _at_line(path, number):
             place = _place(row, suite, dims, protocol)
-        lines, errors = np.array(group.lines), _errors(group, decimal, path)
+        lines = np.array(group.lines)
+        errors = _errors(group, decimal, path)
         if protocol and not protocol.own_dims and errors.min() < -1e-6:
             j = np.argmax(errors < -1e-6)
             raise ValueError(f"{path}, line {lines[j]}: the error {group.errors[j]} is negative; give f − f*, not f")

@@ -70,7 +70,8 @@ def _scores(engine: Engine, x: Array) -> Scores:
 
 
 def of_problem(problem: Problem) -> Identity:
-    evaluator, functions = problem.evaluator, problem.evaluator.functions
+    evaluator = problem.evaluator
+    functions = problem.evaluator.functions
     numbers = dict(zip(("lower", "upper", "start[0]", "start[1]"), problem.box, strict=True)) | {
         "integrality": np.flatnonzero(problem.layout.integer_mask),
         "equality_tolerance": evaluator.equality_tolerance,
@@ -117,7 +118,8 @@ def code_change(saved: Identity, current: Identity) -> str | None:
     comparable = saved["programs"].keys() & current["programs"].keys()
     if comparable and all(saved["programs"][key] == current["programs"][key] for key in comparable):
         return None
-    was, now = saved["ingredients"], current["ingredients"]
+    was = saved["ingredients"]
+    now = current["ingredients"]
     changed = [path for path in was if path in now and was[path] != now[path]]
     if changed:
         path = changed[0]

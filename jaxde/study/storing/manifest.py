@@ -49,7 +49,8 @@ def manifest_of(study: Study) -> Manifest:
 
 
 def _entry(study: Study, label: str) -> dict[str, Any]:
-    spec, algorithm = study.specs[label], study.algorithms[label]
+    spec = study.specs[label]
+    algorithm = study.algorithms[label]
     with blaming(label, algorithm):
         entry = {"spec": spec if isinstance(spec, str) else None} | identity.of_algorithm(algorithm, study.budgets)
     flags = {"traced": study.trace, "shared_start": study.shared_start}
@@ -87,7 +88,8 @@ def redo_flags(labels: Iterable[str]) -> str:
 
 
 def _algorithm_change(saved: Manifest, wanted: Manifest, study: Study, label: str) -> str | None:
-    was, now = saved["algorithms"][label], wanted["algorithms"][label]
+    was = saved["algorithms"][label]
+    now = wanted["algorithms"][label]
     if "outdated" in was:
         return was["outdated"]
     if study.shared_start != ("shared_start" in was):
@@ -143,7 +145,8 @@ def merged(saved: Manifest, wanted: Manifest, kept: Collection[str]) -> Manifest
     for name in ("cells", "compare"):
         manifest[name] = [list(entry) for entry in dict.fromkeys(map(tuple, saved[name] + wanted[name]))]
     for label in wanted["algorithms"].keys() & kept:
-        was, now = saved["algorithms"][label], wanted["algorithms"][label]
+        was = saved["algorithms"][label]
+        now = wanted["algorithms"][label]
         manifest["algorithms"][label] = was | now | {"programs": was.get("programs", {}) | now["programs"]}
     if not kept:
         manifest["problems"] = wanted["problems"]

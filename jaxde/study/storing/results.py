@@ -77,7 +77,8 @@ class Results:
         An algorithm whose name is taken gets the file's name after it. `encoding` and `decimal` are needed
         only where the file is ambiguous.
         """
-        file, taken = Path(path), self.algorithms
+        file = Path(path)
+        taken = self.algorithms
         if self.counts:
             raise ValueError(f"{file} holds final errors, which cannot be compared with errors at a count")
         settings = self.manifest["settings"]
@@ -106,7 +107,8 @@ class Results:
         chosen = known if functions is None or suite is None else known & set(parse_functions(suite, functions))
         if not chosen:
             raise ValueError(f"the study has none of the functions {functions}; it has {as_ranges(sorted(known))}")
-        errors, curves = dict(self.errors), dict(self.curves)
+        errors = dict(self.errors)
+        curves = dict(self.curves)
         for place in [place for place in self.errors if place.function in chosen]:
             curves[place] = self._curves_until(place, count)
             errors[place] = np.nan_to_num(curves[place][1][:, -1], nan=np.inf, posinf=np.inf, neginf=-np.inf)
@@ -177,7 +179,8 @@ class Results:
             field: {new: getattr(self, field)[old] for old, new in moved.items() if old in getattr(self, field)}
             for field in ("curves", *_AS_STORED)
         }
-        entries, pairs = self.manifest["algorithms"], self.manifest["compare"]
+        entries = self.manifest["algorithms"]
+        pairs = self.manifest["compare"]
         manifest = self.manifest | {
             "algorithms": {new: entries[old] for old, new in names.items() if old in entries},
             "compare": [[names[label] for label in pair] for pair in pairs if set(pair) <= names.keys()],

@@ -22,7 +22,9 @@ from jaxde.study.storing.manifest import FORMAT_VERSION, Manifest, check, doubts
 from jaxde.study.storing.runs import Runs
 
 COLUMNS = ("algorithm", "suite", "function", "dim", "run", "error", "evaluations")
-_MANIFEST, _SPARE, _LOCK = "manifest.json", ".manifest-copy.json", ".lock"
+_MANIFEST = "manifest.json"
+_SPARE = ".manifest-copy.json"
+_LOCK = ".lock"
 _FIELDS = {"settings", "algorithms", "cells", "functions", "title", "published", "compare", "environments", "seconds"}
 _ADOPTED = "the folder had lost its record of them, so only their seed and their budget could be checked"
 
@@ -35,7 +37,8 @@ class Folder:
     """A study folder. Reading takes no lock, since every file in it is replaced atomically."""
 
     def __init__(self, path: Path, manifest: Manifest):
-        self.path, self.manifest = path, manifest
+        self.path = path
+        self.manifest = manifest
 
     @classmethod
     def open(cls, path: Path) -> Folder:
@@ -95,7 +98,8 @@ class Folder:
             yield folder
 
     def _extend(self, wanted: Manifest, study: Study, redo: Collection[str]) -> None:
-        saved, started = self.manifest, self.started()
+        saved = self.manifest
+        started = self.started()
 
         def conflicts(kept: list[str]) -> bool:
             try:
@@ -119,7 +123,8 @@ class Folder:
 
     def _unrecorded(self, study: Study, redo: Collection[str]) -> set[str]:
         """The labels of the study's cells that have a file and no place in the manifest."""
-        known, labels = set(self.places), set()
+        known = set(self.places)
+        labels = set()
         for cell in study.cells():
             if cell.place not in known and cell.place.algorithm not in redo and (runs := self.read(cell.place)):
                 keys = dataclasses.replace(cell, runs=len(runs.keys)).keys()

@@ -76,7 +76,8 @@ def _curves(results: Results, dim: int, functions: list[int], lines: dict[Place,
         zero = results.manifest["settings"]["target"] if name == "error" else None
         floor = log_scale(axes, shown, zero) if name in ("error", "diversity") else -np.inf
         for place, line in own.items():
-            (low, middle, high), counts = np.maximum(line, floor), results.curves[place][0]
+            (low, middle, high) = np.maximum(line, floor)
+            counts = results.curves[place][0]
             if len(labels) <= _MAX_BANDS:
                 axes.fill_between(counts, low, high, color=styles[place.algorithm]["color"], alpha=0.13, linewidth=0)
             is_known = np.isfinite(middle)
@@ -96,7 +97,8 @@ def _band_note(lines: dict[Place, np.ndarray]) -> str:
 
 
 def convergence(results: Results, dim: int, mean: bool, functions: list[int] | None = None) -> Plot | None:
-    functions, lines = functions or _begun(results, dim), {}
+    functions = functions or _begun(results, dim)
+    lines = {}
     for place, (_, curves) in results.curves.items():
         if place.dim == dim and place.function in functions:
             ordered = np.nan_to_num(curves, nan=np.inf, posinf=np.inf)
@@ -126,7 +128,8 @@ def trace_plots(results: Results, dim: int, functions: list[int]) -> Iterator[Pl
 
 
 def box_plots(results: Results, dim: int, functions: list[int] | None = None) -> Plot:
-    labels, functions = results.started(dim), functions or _begun(results, dim)
+    labels = results.started(dim)
+    functions = functions or _begun(results, dim)
     figure = Figure((WIDTH, _height(results, dim, functions, for_boxes=True)), layout="constrained")
     styles = styles_of(results, labels)
     for position, (function, axes) in enumerate(_panels(results, figure, functions).items()):

@@ -33,9 +33,12 @@ def critical_difference(results: Results, dim: int) -> Plot | None:
     functions = len(results.finished_by_all(dim, labels))
     if test is None or len(labels) < 3 or functions < 2:
         return None
-    count, order = len(labels), np.argsort(test.ranks, kind="stable")
-    ranks, difference = test.ranks[order], statistics.critical_difference(count, functions)
-    groups, half = statistics.indistinct_groups(ranks, difference), math.ceil(count / 2)
+    count = len(labels)
+    order = np.argsort(test.ranks, kind="stable")
+    ranks = test.ranks[order]
+    difference = statistics.critical_difference(count, functions)
+    groups = statistics.indistinct_groups(ranks, difference)
+    half = math.ceil(count / 2)
     top = 0.8 + 0.45 * len(groups)
     figure = Figure((WIDTH, 0.6 + 0.16 * (top + half)), layout="constrained")
     axes = figure.add_subplot(xlim=(1, count), ylim=(top + half - 0.5, 0), yticks=[])

@@ -42,7 +42,8 @@ def _ranks(results: Results, dim: int) -> dict[str, float]:
 
 def heat_maps(results: Results, dim: int) -> Iterator[Plot]:
     """For each grid of F and CR: how it compares with a grid of baselines, or else its algorithms' ranks."""
-    grids, tested = _grids(results, results.started(dim)), set(results.pairs)
+    grids = _grids(results, results.started(dim))
+    tested = set(results.pairs)
     matched = [
         (grid, baselines)
         for grid, baselines in itertools.permutations(grids, 2)
@@ -62,12 +63,15 @@ def _heat_map(results: Results, dim: int, grid: dict, baselines: dict | None) ->
     if not (ranks := _ranks(results, dim)):
         return None
     figure = Figure((2 + 0.9 * len(CRs), 1 + 0.6 * len(Fs)), layout="constrained")
-    axes, values = figure.add_subplot(xlabel="CR", ylabel="F"), np.full((len(Fs), len(CRs)), np.nan)
+    axes = figure.add_subplot(xlabel="CR", ylabel="F")
+    values = np.full((len(Fs), len(CRs)), np.nan)
     for (F, CR), label in grid.items():
-        value, text = ranks[label], f"{ranks[label]:.2f}"
+        value = ranks[label]
+        text = f"{ranks[label]:.2f}"
         if baselines:
             marks = [test.mark for test in tables.verdicts(results, dim, (label, baselines[F, CR])).values()]
-            value, text = marks.count("+") - marks.count("-"), tables.tally(marks)
+            value = marks.count("+") - marks.count("-")
+            text = tables.tally(marks)
         values[Fs.index(F), CRs.index(CR)] = value
         axes.text(
             CRs.index(CR), Fs.index(F), text, ha="center", va="center", bbox={"color": "white", "alpha": 0.7, "pad": 2}
@@ -134,7 +138,8 @@ def _mark_others(axes: Axes, ranks: dict[str, float]) -> None:
 def _effect(axes: Axes, key: str, points: list[dict[str, str]], ranks: np.ndarray) -> None:
     values = np.array([specs.parse_value(point[key]) for point in points], float)
     others = np.array([",".join(f"{name}={text}" for name, text in point.items() if name != key) for point in points])
-    levels, styles = np.unique(values), line_styles(list(dict.fromkeys(others.tolist())))
+    levels = np.unique(values)
+    styles = line_styles(list(dict.fromkeys(others.tolist())))
     for label, style in styles.items():
         own = np.flatnonzero(others == label)[np.argsort(values[others == label])]
         is_named = len(styles) <= _MAX_LINES

@@ -31,7 +31,8 @@ STYLE: Any = {
     "pdf.fonttype": 42,
     "svg.hashsalt": "jaxde",
 }
-WIDTH, MOST_HEIGHT = 7.2, 9.5
+WIDTH = 7.2
+MOST_HEIGHT = 9.5
 """In inches: the text of a page with two columns."""
 
 # Okabe and Ito's colours for colour-blind readers, less their yellow, which is too pale on paper.
@@ -51,7 +52,8 @@ def line_styles(labels: list[str], twins: dict[str, str] | None = None) -> dict[
     """No two look alike, even in grey. An unrestrained form has its twin's look, dashed and with hollow markers."""
     twins = dict(twins_among(labels)) if twins is None else twins
     twins = {label: twin for label, twin in twins.items() if twin not in twins}
-    firsts, styles = [label for label in labels if label not in twins], {}
+    firsts = [label for label in labels if label not in twins]
+    styles = {}
     for label in labels:
         j = firsts.index(twins.get(label, label))
         colour = _COLOURS[j % len(_COLOURS)]
@@ -105,7 +107,8 @@ def with_legend(width: float, height: float, styles: dict[str, dict[str, Any]]) 
 def log_scale(axes: Axes, samples: list[np.ndarray], zero: float | None, along: str = "y") -> float:
     """Make the axis logarithmic if the values suit that; returns the level at which smaller ones are drawn."""
     values = np.concatenate([sample[np.isfinite(sample)] for sample in samples] or [np.empty(0)])
-    positive, axis = values[values > 0], getattr(axes, f"{along}axis")
+    positive = values[values > 0]
+    axis = getattr(axes, f"{along}axis")
     floor = zero or max(positive.min(initial=np.inf), 1e-250)
     if not len(positive) or values.min() < -1e-8 or positive.max() < 10 * max(floor, values.min()):
         axis.set_major_locator(ticker.MaxNLocator(4 if along == "y" else 3))
