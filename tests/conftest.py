@@ -25,13 +25,15 @@ def compile_quickly(request, monkeypatch):
     """Most tests run for a moment and would spend their time in XLA's optimiser, so it is switched off for them.
 
     A test with the mark `optimised` is compiled as it is for users, and shares no program with the others.
+    Names of algorithms in the mark confine it to those.
     """
     usual = compiler.get_compile_options
 
     def quick(*arguments, env_options_overrides=None, **others):
         return usual(*arguments, env_options_overrides=QUICKLY | (env_options_overrides or {}), **others)
 
-    if request.node.get_closest_marker("optimised"):
+    mark = request.node.get_closest_marker("optimised")
+    if mark and (not mark.args or request.getfixturevalue("name") in mark.args):
         forget_programs()
         request.addfinalizer(forget_programs)
     else:

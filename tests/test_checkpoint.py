@@ -248,3 +248,10 @@ def test_format_4_opens_whole_and_goes_on():
     assert (state.nfev, state.counted.sum()) == (36, 6)
     state = opt.advance(opt.tell(state, opt.problem.evaluate(state.proposal.points)), KEY)
     assert (state.nfev, state.best_fitness < 1e-12) == (200, True)
+
+
+def test_a_phase_that_differs_is_named():
+    hybrid = jaxde.chain(jaxde.phase(jaxde.jde(pop_size=9), evaluations=24), jaxde.cma_es(), jaxde.multi_start())
+    opt = jaxde.Optimizer(hybrid, jaxde.Problem(sphere, [-5, -5], 5), 200)
+    with pytest.raises(ValueError, match=r"\(algorithm.phases\[0\].solver.pop_size was 8 and is now 9\)"):
+        jaxde.load(ROOT / "tests/formats/checkpoints-4/chain.npz", opt)

@@ -20,8 +20,11 @@ Tree = TypeVar("Tree")
 Options = tuple[tuple[str, Any], ...]
 
 KEPT_PROGRAMS = 32
-QUICK_OPTIONS: dict[str, Any] = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-"""For a run too short to repay XLA's optimiser. They switch optimisations off, and none on."""
+QUICK_OPTIONS: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
+"""Ways to compile sooner a run that is too short to repay XLA's optimiser. The first that XLA knows is taken.
+
+The XLA that knows the first rounds differently with the second.
+"""
 
 with jax.ensure_compile_time_eval():
     _NO_TRACE = get_opaque_trace_state()
@@ -68,16 +71,15 @@ def bounded_jit(function: Function) -> Function:
 
 @functools.cache
 def _quick_options() -> Options:
-    """Return the `QUICK_OPTIONS` that this XLA knows. On an accelerator, where they are untested, there are none."""
+    """Return the first of `QUICK_OPTIONS` that XLA knows. On an accelerator, where they are untested, there is none."""
     if jax.default_backend() != "cpu":
         return ()
     lowered = jax.jit(lambda: ()).lower()
-    known: Options = ()
-    for option in QUICK_OPTIONS.items():
+    for option in QUICK_OPTIONS:
         with contextlib.suppress(Exception):
             lowered.compile(dict([option]))
-            known += (option,)
-    return known
+            return (option,)
+    return ()
 
 
 def is_beyond_jax(dtype: np.dtype) -> bool:

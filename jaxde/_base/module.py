@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import contextlib
 import copy
 import dataclasses
 import functools
@@ -134,6 +136,20 @@ def first_difference(saved: dict[str, Any], current: dict[str, Any]) -> str | No
     was, now = ({name.removesuffix(".type"): value for name, value in side.items()} for side in (saved, current))
     for name in [*(name for name in was if name in now), *sorted(was.keys() ^ now.keys())]:
         values = was.get(name), now.get(name)
-        if values[0] != values[1] and not all(value in (None, "None") for value in values):
+        if values[0] == values[1] or all(value in (None, "None") for value in values):
+            continue
+        old, new = (_settings_of_parts(name, value) for value in values)
+        if not (old and new):
             return f"{name} was {values[0]!r} and is now {values[1]!r}"
+        if difference := first_difference(old, new):
+            return difference
     return None
+
+
+def _settings_of_parts(name: str, value: object) -> dict[str, Any]:
+    """Spread out a list of modules, such as a chain's phases. A checkpoint holds such a list as text."""
+    with contextlib.suppress(ValueError, SyntaxError):
+        value = ast.literal_eval(value) if isinstance(value, str) else value
+    if not (isinstance(value, list) and all(isinstance(part, dict) for part in value)):
+        return {}
+    return {f"{name}[{at}].{field}": each for at, part in enumerate(value) for field, each in part.items()}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +16,7 @@ from jaxde.operators import Generation, Points, QuasiNewton
 from jaxde.operators.quasi_newton import CENTRAL, FORWARD, START, QuasiNewtonState
 from jaxde.solvers.quasi_newton import QuasiNewtonSolver
 
+_CANDIDATES = 4
 _LOCAL = QuasiNewtonSolver()
 # A search that is behind has stalled once it would need this many more iterations to catch up.
 ITERATIONS_TO_CATCH_UP = 1000
@@ -32,16 +32,20 @@ class Memory(NamedTuple):
         return self.descent.phase == START
 
 
+def _as_candidates(given: int | None) -> int | None:
+    return None if given is None else checks.whole_number("candidates", given)
+
+
 class MultiStart(Solver):
     """See `multi_start`."""
 
-    candidates: int = static(converter=partial(checks.whole_number, "candidates"))
+    candidates: int | None = static(default=None, converter=_as_candidates)
 
     def bind(self, task: Task) -> MultiStart | None:
         return None if _LOCAL.bind(task) is None else self
 
     def spec(self, dim: int) -> Spec:
-        return _LOCAL.spec(dim)._replace(first_count=self.candidates)
+        return _LOCAL.spec(dim)._replace(first_count=self.candidates or _CANDIDATES)
 
     def init(self, gen: Generation) -> tuple[Points, Memory]:
         population, descent = _LOCAL.init(gen)
@@ -97,12 +101,12 @@ def next_start(gen: Generation, restarts: Array) -> tuple[Array, Array]:
     return jnp.clip(x, box.lower, box.upper), x_scale
 
 
-def multi_start(*, candidates: int = 4) -> MultiStart:
+def multi_start(*, candidates: int | None = None) -> MultiStart:
     """`quasi_newton` descents, one after another, until the evaluations are spent.
 
-    The first starts from the incumbent, which at the start of a run is the best of so many `candidates`. The later ones
-    start in turn anywhere in the box, near the incumbent, and at a random order of magnitude. A descent ends early if,
-    at its rate of improvement, it will not reach the incumbent.
+    The first starts from the incumbent, which at the start of a run is the best of so many `candidates`, by default
+    four. The later ones start in turn anywhere in the box, near the incumbent, and at a random order of magnitude. A
+    descent ends early if, at its rate of improvement, it will not reach the incumbent.
 
     Examples:
         >>> def waves(x):

@@ -89,6 +89,8 @@ def test_a_collapsed_population_stays_finite(name):
     assert all(np.isfinite(numbers).all() for numbers in adapted_numbers(state))
 
 
+# Their F is a float32 normal draw, which JAX 0.10 rounds differently between programs unless it optimises them.
+@pytest.mark.optimised("L-SRTDE", "RDEx")
 def test_scanned_steps_equal_ask_and_tell_and_stop_at_the_budget(name):
     opt = optimizer(name)
     expected = by_hand(opt)[0]

@@ -165,7 +165,8 @@ def awkward(**options):
 def test_every_route_with_every_feature(algorithm, tmp_path):
     opt = jaxde.Optimizer(algorithm, awkward(), 400, history_at=[30, 150, 230, 400])
     expected = opt.run(KEY)
-    assert (expected.success, expected.fun) == (True, pytest.approx(1.16, abs=1e-3))
+    assert (expected.success, expected.x["x"]) == (True, pytest.approx(2, abs=5e-4))
+    assert expected.x["n"] == 2 or algorithm is not HYBRID  # a local search may end one integer away
     assert expected.aux == 2 * expected.x["x"]
 
     def ask_and_tell(state, _=None):

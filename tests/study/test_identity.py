@@ -189,7 +189,9 @@ def test_changing_any_one_setting_is_a_conflict(name, data):
             changed = with_field(algorithm, path, data.draw(other_values(path[-1], value)))
         except ValueError:
             continue  # such as too few members for the new mutation
-        assert path[0] in conflict(saved, small({"a": changed}))
+        brought = ("pop_size",) * (path == ("search",))  # a Relay's new search brings its own options
+        message = conflict(saved, small({"a": changed}))
+        assert any(name in message for name in (path[0], *brought))
 
 
 def test_a_part_that_goes_is_a_conflict():
