@@ -19,7 +19,7 @@ from jaxde.problem.tracing import Program
 from jaxde.state import State
 
 _WORK_PER_COORDINATE = 100  # of the search itself, in the units of `work_of`
-_WORK_OF_A_BRIEF_RUN = 3e8
+_WORK_OF_A_BRIEF_RUN = 1e7  # unoptimised generations are up to ten times as slow
 
 
 def trace_functions(engine: Engine) -> Engine:

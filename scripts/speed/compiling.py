@@ -17,7 +17,7 @@ import jaxde
 from measure import Timing, compiled_timing, machine, publish, seconds, spread
 
 RUNS, REPEATS = 51, 3
-FIRST_STUDY = "reproduce wang2016-table2 --functions 1,9 --runs 10 --quiet --out"
+FIRST_STUDY = "reproduce wang2016-table2 --functions 2,6 --runs 10 --quiet --out"
 
 
 def timing(name: str, budget: int, padding: float | None = None) -> Timing:
