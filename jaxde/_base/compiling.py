@@ -23,7 +23,7 @@ KEPT_PROGRAMS = 32
 QUICK_OPTIONS: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 0))
 """Ways to compile sooner a run that is too short to repay XLA's optimiser. The first that XLA knows is taken.
 
-The XLA that knows the first rounds differently with the second.
+Either can change the last bit of a result.
 """
 
 with jax.ensure_compile_time_eval():

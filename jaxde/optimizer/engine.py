@@ -46,7 +46,7 @@ class Engine(Module):
         plan: the phases of a chain, or None for a lone algorithm, whose state has no schedule.
         active, is_starting: the solver whose generation the methods make, and whether that evaluates its first sample.
         min_saving: the rows that a further stage must save.
-        is_brief: whether the run is too short to repay XLA's optimiser.
+        is_brief: whether this is a chain's run that is too short to repay XLA's optimiser.
         revision: None until the user's functions are traced. It then stands for their code in the solvers.
         sampling_mask: the bits in which the key of the first points differs from the run's.
     """

@@ -40,7 +40,9 @@ def trace_functions(engine: Engine) -> Engine:
             states = jax.eval_shape(lambda: _states(_shapes_only(engine)))
             stop = Program.of(Call.__call__, stop, [(engine.view_for_stop(state),) for state in states])
     work = engine.budget * (_WORK_PER_COORDINATE * problem.dim + problem.evaluator.work_per_row)
-    return replace_unchecked(engine, problem=problem, stop=stop, is_brief=work < _WORK_OF_A_BRIEF_RUN)
+    # A lone solver is always optimised, so that a seeded run of a named algorithm keeps its last bits.
+    is_brief = engine.plan is not None and work < _WORK_OF_A_BRIEF_RUN
+    return replace_unchecked(engine, problem=problem, stop=stop, is_brief=is_brief)
 
 
 def _weigh_objective(engine: Engine) -> Engine:
