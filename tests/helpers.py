@@ -27,13 +27,13 @@ def shared(name):
 
 
 # These differ from another name in one setting, which a test of the operators or of a third name covers.
-_PRESETS = re.compile(r"DE/(?!rand/1/bin|current-to-best/1/exp).*|SHADE\d|ReSHADE[123]")
+_PRESETS = re.compile(r"DE/(?!rand/1/bin|current-to-best/1/exp).*|SHADE\d|OrSHADE|JADE/eig|Re(jDE|JADE|SHADE\d)")
 
 
 def names_with_quick(*quick, others=None, without=()):
     """Every algorithm's name. The README's command tests the `quick` ones, CI the `others`, and `-m slow` the rest.
 
-    By default the others are all that are more than a preset.
+    By default the others are all that are more than a preset or a mixture of other algorithms' parts.
     """
 
     def marks(name):

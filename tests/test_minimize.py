@@ -45,7 +45,7 @@ class TestDefault:
         assert result.nfev == budget
         assert result.fun <= result.history[0] * (0.5 if budget > 20 else 1)  # random search would get to 0.85
 
-    @pytest.mark.parametrize(("dim", "budget"), [(2, 3000), pytest.param(20, 40_000, marks=pytest.mark.exhaustive)])
+    @pytest.mark.parametrize(("dim", "budget"), [(2, 3000), pytest.param(20, 40_000, marks=pytest.mark.slow)])
     def test_scale_and_offset_do_not_matter(self, dim, budget):
         def solve(scale, offset):
             return by_default(lambda x, a, b: a * sphere(x - 1) + b, [-5] * dim, 5, args=(scale, offset), budget=budget)

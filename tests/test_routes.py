@@ -30,9 +30,7 @@ def by_ask_and_tell(opt, key):
 
 
 # A fault of the compiler shows in an operator, and these have the main kinds between them.
-@pytest.mark.parametrize(
-    "name", names_with_quick("jSO", others=("jDE", "CoBiDE", "SaDE", "ReJADE", "RDEx", "CMA-ES"), without=["Relay"])
-)
+@pytest.mark.parametrize("name", names_with_quick("jSO", others=("CoBiDE", "RDEx", "CMA-ES"), without=["Relay"]))
 def test_every_route_gives_the_same_run(name, tmp_path):
     assert_same_by_every_route(name, "cec2017", 4, tmp_path)
 
@@ -43,8 +41,9 @@ def terraces(x):
     return jnp.round(bowl * 2**20) / 2**20 + (bowl - jax.lax.stop_gradient(bowl))
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("gradient", [False, True])
+@pytest.mark.parametrize(
+    "gradient", [pytest.param(False, marks=pytest.mark.exhaustive), pytest.param(True, marks=pytest.mark.slow)]
+)
 def test_the_default_agrees_over_a_whole_run(gradient):
     """Finite differences magnify rounding a hundred million times, so on most functions routes soon part ways."""
     options = {"budget": 1500, "history_at": range(5, 1501, 5), "trace": True, "gradient": gradient}

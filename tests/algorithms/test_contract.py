@@ -18,6 +18,10 @@ LOWER, UPPER = np.array([-1.0, 0.5, -3]), np.array([2.0, 0.5, 3])
 # Between them they adapt, keep an archive, shrink, and make several trials per target. CMA-ES, which is no DE, has
 # the same rules in tests/hybrids.
 NAMES = names_with_quick("CoDE", "jSO", "Relay", without=["CMA-ES"])
+# For the tests that compile a whole batched run of their own, CI takes one algorithm of each family.
+FAMILIES = names_with_quick(
+    "CoDE", "jSO", "Relay", others=("SaDE", "CoBiDE", "ReSHADE", "DEGL", "RDEx"), without=["CMA-ES"]
+)
 
 
 @pytest.fixture(scope="module", params=NAMES)
@@ -113,6 +117,7 @@ def test_a_checkpoint_resumes_bit_for_bit(name, tmp_path):
     assert_same(steps(jaxde.load(tmp_path / "state", opt), 10), steps(opt.init(KEY), 13))
 
 
+@pytest.mark.parametrize("name", FAMILIES)
 def test_batched_runs_in_float32_with_every_feature_at_the_least_size(name):
     """One coordinate, which is an integer in a pytree, under a constraint whose limit is batched."""
     algorithm = jaxde.algorithm(name)
@@ -135,6 +140,7 @@ def test_batched_runs_in_float32_with_every_feature_at_the_least_size(name):
     assert results.violation[-1] == 9 - results.x["n"][-1]
 
 
+@pytest.mark.parametrize("name", FAMILIES)
 def test_the_unrestrained_form_lowers_for_cuda_with_no_host_callback(name):
     opt = optimizer(f"U-{name}")
     opt = jaxde.Optimizer(opt.algorithm, opt.problem, BUDGET, padding=math.inf)

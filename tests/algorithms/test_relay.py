@@ -81,7 +81,8 @@ class TestConstraints:
     TARGET = np.random.default_rng(0).dirichlet(np.ones(5), 5)
 
     @pytest.mark.parametrize(
-        "name", ["JADE", *(pytest.param(n, marks=pytest.mark.exhaustive) for n in ("RDEx", "Relay"))]
+        "name",
+        ["JADE", pytest.param("RDEx", marks=pytest.mark.exhaustive), pytest.param("Relay", marks=pytest.mark.slow)],
     )
     def test_rows_that_sum_to_one(self, name):
         algorithm = jaxde.algorithm(name, constraint_handling=True)

@@ -26,8 +26,14 @@ def assert_matches(suite, function, dim, x, reference, tolerance=1e-9):
     assert (np.abs(problem.evaluate(x) - expected) <= allowed).all(), f"{suite} F{function} at {dim}D"
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(("suite", "dim"), [(suite, dim) for suite in CEC for dim in ORACLE_DIMS[suite]])
+@pytest.mark.parametrize(
+    ("suite", "dim"),
+    [
+        pytest.param(suite, dim, marks=pytest.mark.exhaustive if dim <= 30 else pytest.mark.slow)
+        for suite in CEC
+        for dim in ORACLE_DIMS[suite]
+    ],
+)
 def test_values_of_the_organisers_programs(suite, dim):
     oracle = np.load(shared(f"oracle/{suite}.npz"))
     for function in benchmarks.suite(suite).functions:

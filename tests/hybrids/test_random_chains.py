@@ -24,7 +24,14 @@ def random_chain(rng, depth=0):
     return jaxde.chain(*phases, repeat=bool(rng.integers(2)))
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.exhaustive) for seed in range(2, 8))])
+@pytest.mark.parametrize(
+    "seed",
+    [
+        0,
+        1,
+        *(pytest.param(seed, marks=pytest.mark.exhaustive if seed < 4 else pytest.mark.slow) for seed in range(2, 8)),
+    ],
+)
 def test_budget_box_and_incumbent(seed):
     rng = np.random.default_rng(seed)
     algorithm = random_chain(rng)

@@ -33,8 +33,11 @@ def test_traces_are_what_stepping_shows():
     assert_close(state.traces, traces)
 
 
-@pytest.mark.parametrize("name", ["jDE", "SaDE", "EPSDE", "CoDE", "ODE", "RDEx", "Relay"])
-@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.exhaustive) for name in ("jDE", "CoDE", "RDEx")]
+    + [pytest.param(name, marks=pytest.mark.slow) for name in ("SaDE", "EPSDE", "ODE", "Relay")],
+)
 def test_tracing_works_under_vmap_and_changes_no_run(name):
     def runs(trace):
         opt = jaxde.Optimizer(jaxde.algorithm(name, pop_size=10), PROBLEM, 100, history_at=[50, 100], trace=trace)

@@ -23,7 +23,7 @@ def test_lshade_cells_of_wang_2016(tmp_path):
     ] * 3
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "suite", "functions"), [("jSO", "cec2017", "5,7,10"), ("SHADE", "cec2013", "12,15,18")]
 )
