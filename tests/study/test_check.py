@@ -48,7 +48,7 @@ def test_a_mismatch_fails_the_command(monkeypatch, capsys):
     assert {"WRONG:", "jSO", "FAILED:", jax.__version__ + ",", "Speed:"} <= set(capsys.readouterr().out.split())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_the_command_passes(capsys):
     assert cli.main(["check"]) == 0
     assert "PASSED" in capsys.readouterr().out
