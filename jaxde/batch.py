@@ -12,27 +12,31 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array, Device
+from jax import Array, Device, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde._base import checks
-from jaxde._base.compiling import in_precision
+from jaxde._base.compiling import ONE_CORE_OPTIONS, Options, in_precision, is_known
 from jaxde._base.machine import core_count, memory_limit
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer import Optimizer, loop, starting
+from jaxde.optimizer.compiled import Transition, without_functions
 from jaxde.optimizer.engine import Engine, evaluate
-from jaxde.optimizer.tracing import trace_functions
+from jaxde.optimizer.tracing import trace_functions, with_revision
 from jaxde.problem import Problem
 from jaxde.problem.scores import Scores
 from jaxde.state import Result
 
 # Measured peaks are below four times the state and its candidates: see docs/performance.md.
 _WORKING_COPIES = 4
+_COORDINATES_PER_CALL = 30_000_000  # about a tenth of a second, so that Ctrl-C is heard
+_RUNS_PER_CALL = 64
+_CALLS_PER_CORE = 4  # so that the cores end together, even if the runs differ in length
 _MIN_DEVICE_MEMORY = 2**32  # assumed of a device that does not tell
 
-Options = tuple[tuple[str, str], ...]
 CUDA_GRAPHS: Options = (("xla_gpu_enable_command_buffer", "FUSION,CUBLAS,CUBLASLT,CUSTOM_CALL,CONDITIONAL,WHILE"),)
 RUNS = "runs"
 """The name of the axis of runs on one device."""
@@ -57,15 +61,16 @@ def compile_options(devices: Sequence[Device], cuda_graphs: bool) -> Options:
 
 def bytes_per_run(opt: Optimizer) -> int:
     """An estimate from shapes alone. It cannot know the objective's own temporaries."""
-
-    def asked(key: Array) -> PyTree:
-        engine = opt.engine.outline().in_precision()
-        state = starting.blank(engine, starting.first_points(engine, key), key)
-        return state, [each.propose(state, key) for each in engine.for_each_solver()]
-
+    engine = with_revision(without_functions(opt.engine))
     with in_precision(opt.problem.dtype):
-        arrays = jax.tree.leaves(jax.eval_shape(asked, ANY_KEY))
+        arrays = jax.tree.leaves(jax.eval_shape(lambda: _state_and_candidates(engine)))
     return _WORKING_COPIES * sum(array.size * array.dtype.itemsize for array in arrays)
+
+
+@Transition
+def _state_and_candidates(engine: Engine) -> PyTree:
+    state = starting.blank(engine, starting.first_points(engine, ANY_KEY), ANY_KEY)
+    return state, [each.propose(state, ANY_KEY) for each in engine.for_each_solver()]
 
 
 def runs_that_fit(opt: Optimizer, memory: int) -> int:
@@ -159,22 +164,53 @@ def _rest_of_run(devices: object, engine: Engine, key: Array, points: Array, sco
     return jax.tree.map(lambda field: field[None], loop.run(engine, key, (points, scores)))
 
 
-def _single_run(engine: Engine, devices: tuple[Device, ...]) -> Callable[[np.ndarray], Result]:
+def _single_run(engine: Engine, devices: tuple[Device, ...], on_one_core: bool) -> Callable[[np.ndarray], Result]:
     # Evaluating the first population is a program of its own, which algorithms of one size share. Otherwise
     # each would compile the objective twice, and that can take longer than the runs.
+    options = _core_options(on_one_core)
     key = ANY_KEY
-    sampler = engine.outline()
-    sample = executable(_first_points, devices, sampler, key)
+    sample = executable(_first_points, devices, engine.outline(), key, options=options)
     points = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), sample.out_info)
-    score = executable(_first_scores, devices, engine.problem, points, key)
+    score = executable(_first_scores, devices, engine.problem, points, key, options=options)
     scores = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), score.out_info)
-    finish = executable(_rest_of_run, devices, engine, key, points, scores)
+    finish = executable(_rest_of_run, devices, engine, key, points, scores, options=options)
+    engine = jax.device_put(engine, devices[0])
 
     def run(keys: np.ndarray) -> Result:
-        points = sample(sampler, keys[0])
+        points = sample(engine.outline(), keys[0])
         return finish(engine, keys[0], points, score(engine.problem, points, keys[0]))
 
     return run
+
+
+def _runs_in_turn(devices: object, engine: Engine, keys: Array, count: Array) -> Result:
+    """Make the runs of the first `count` keys, one after another."""
+    run = jax.jit(loop.run)
+    empty = jax.tree.map(
+        lambda field: jnp.zeros((len(keys), *field.shape), field.dtype), jax.eval_shape(run, engine, keys[0])
+    )
+
+    def add_run(number: Array, results: Result) -> Result:
+        return jax.tree.map(lambda field, own: field.at[number].set(own), results, run(engine, keys[number]))
+
+    return lax.fori_loop(0, count, add_run, empty)
+
+
+def _in_turn(opt: Optimizer, size: int, device: Device, on_one_core: bool) -> Callable[[np.ndarray], Result]:
+    """As `compiled`, for a CPU core. One call makes several short runs, since a call takes a millisecond."""
+    engine = jax.device_put(unplaced(opt), device)
+    arguments = engine, np.zeros((size, 2), np.uint32), np.int32(0)
+    program = executable(_runs_in_turn, (device,), *arguments, options=_core_options(on_one_core))
+
+    def run(keys: np.ndarray) -> Result:
+        results = program(engine, np.resize(keys, (size, 2)), np.int32(len(keys)))
+        return jax.tree.map(lambda field: np.asarray(field)[: len(keys)], results)
+
+    return run
+
+
+def _core_options(on_one_core: bool) -> Options:
+    return tuple(filter(is_known, ONE_CORE_OPTIONS)) if on_one_core else ()
 
 
 def unplaced(opt: Optimizer) -> Engine:
@@ -183,7 +219,7 @@ def unplaced(opt: Optimizer) -> Engine:
 
 
 def compiled(
-    opt: Optimizer, size: int, devices: Sequence[Device], options: Options = ()
+    opt: Optimizer, size: int, devices: Sequence[Device], options: Options = (), on_one_core: bool = False
 ) -> Callable[[np.ndarray], Result]:
     """A function from the words of up to `size` keys to their results in NumPy arrays, with a list of them for `x`."""
     if not opt.is_traceable:
@@ -192,7 +228,7 @@ def compiled(
         return lambda keys: _stacked(opt, keys)
     engine = unplaced(opt)
     if size == 1 and not options:
-        program = _single_run(engine, tuple(devices))
+        program = _single_run(engine, tuple(devices), on_one_core)
     else:
         many = executable(_sharded_runs, tuple(devices), engine, np.zeros((size, 2), np.uint32), options=options)
         program = functools.partial(many, engine)
@@ -243,7 +279,12 @@ def run_many(
             return run(words[start : start + size])
 
     with jax.enable_x64(x64), jax.set_mesh(None):
-        run = compiled(opt, size, devices, options)
+        if opt.is_traceable and is_lone_cpu(devices):
+            most = max(1, min(_COORDINATES_PER_CALL // (opt.budget * opt.problem.dim), _RUNS_PER_CALL))
+            run = _in_turn(opt, most, devices[0], on_one_core=1 < threads <= len(words))
+            size = min(most, math.ceil(len(words) / (_CALLS_PER_CORE * threads)))
+        else:
+            run = compiled(opt, size, devices, options)
     threads = threads if opt.is_traceable else 1
     with sharing_cores(threads), ThreadPoolExecutor(threads) as pool:
         result = jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_from, range(0, len(words), size)))

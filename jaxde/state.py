@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 from types import ModuleType
 from typing import NamedTuple
 
@@ -52,6 +53,11 @@ _MESSAGES = {
 def _library_of(array: Array) -> ModuleType:
     """A float64 state is in NumPy arrays while JAX's 64-bit mode is off, and must stay in them."""
     return jnp if isinstance(array, jax.Array) else np
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _leading(count: Array, rows: int) -> Array:
+    return jnp.arange(rows, dtype=jnp.int32) < count[..., None]
 
 
 class Proposal(NamedTuple):
@@ -165,7 +171,7 @@ class State(Module):
         """After `ask`: True for the candidates that count. They come first; the rest need no evaluation."""
         if self.proposal is None:
             raise ValueError("no candidates are waiting; read `counted` from the state that ask returned")
-        return jnp.arange(self.proposal.points.shape[-2], dtype=jnp.int32) < self.proposal.size[..., None]
+        return _leading(self.proposal.size, self.proposal.points.shape[-2])
 
 
 class Result(Module):

@@ -25,6 +25,12 @@ QUICK_OPTIONS: Options = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_
 
 Either can change the last bit of a result.
 """
+ONE_CORE_OPTIONS: Options = (
+    ("xla_cpu_multi_thread_eigen", False),
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+)
+"""These keep a program on one core. Where every core has a run of its own, sharing out the work only costs time."""
 
 with jax.ensure_compile_time_eval():
     _NO_TRACE = get_opaque_trace_state()
@@ -57,12 +63,16 @@ class BoundedJit:
     def __call__(self, first: Any, *arguments: Any) -> Any:
         return self.bind(first)(*arguments)
 
-    def bind(self, first: Any, quickly: bool = False) -> Callable:
-        """Fix the first argument, which saves looking through it at every call. `quickly` is as for `QUICK_OPTIONS`."""
+    def bind(self, first: Any, quickly: bool = False, placed: bool = False) -> Callable:
+        """Fix the first argument, which saves looking through it at every call.
+
+        `quickly` is as for `QUICK_OPTIONS`. With `placed`, its arrays go to the device now, and not at every call.
+        """
         leaves, structure = jax.tree.flatten(first)
         program = self._programs(structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         # Only an outermost program can have options of its own.
-        return functools.partial(program(_quick_options() if quickly and is_outside_jit() else ()), leaves)
+        options = _quick_options() if quickly and is_outside_jit() else ()
+        return functools.partial(program(options), jax.device_put(leaves) if placed else leaves)
 
 
 def bounded_jit(function: Function) -> Function:
@@ -74,12 +84,17 @@ def _quick_options() -> Options:
     """Return the first of `QUICK_OPTIONS` that XLA knows. On an accelerator, where they are untested, there is none."""
     if jax.default_backend() != "cpu":
         return ()
-    lowered = jax.jit(lambda: ()).lower()
-    for option in QUICK_OPTIONS:
-        with contextlib.suppress(Exception):
-            lowered.compile(dict([option]))
-            return (option,)
-    return ()
+    return next(((option,) for option in QUICK_OPTIONS if is_known(option)), ())
+
+
+@functools.cache
+def is_known(option: tuple[str, Any]) -> bool:
+    """Whether this version of XLA has a compile option."""
+    try:
+        jax.jit(lambda: ()).lower().compile(dict([option]))
+    except Exception:
+        return False
+    return True
 
 
 def is_beyond_jax(dtype: np.dtype) -> bool:

@@ -198,7 +198,8 @@ class Layout:
 
     def unflatten(self, rows: AnyArray) -> PyTree:
         """Solutions from flat rows with any leading axes."""
-        return self.assemble(self.split(rows))
+        leaves = self.split(rows)
+        return leaves[0] if self.structure.num_nodes == 1 else self.assemble(leaves)
 
 
 def _is_within(path: str, start: str) -> bool:

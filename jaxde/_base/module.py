@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import ast
 import contextlib
-import copy
 import dataclasses
 import functools
 import hashlib
 import inspect
+import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
@@ -18,6 +18,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 Tree = TypeVar("Tree")
+Value = TypeVar("Value")
 Converter = Callable[[Any], Any]
 
 
@@ -52,16 +53,21 @@ class Module:
         cls._fixed = tuple(entry.name for entry in fields if entry.metadata.get("static"))
         cls._traced = tuple(entry.name for entry in fields if entry.name not in cls._fixed)
 
+        names = cls._fixed + cls._traced
+
         def flatten(module: Module) -> tuple[list, tuple]:
-            return [getattr(module, name) for name in cls._traced], tuple(getattr(module, name) for name in cls._fixed)
+            return [getattr(module, name) for name in cls._traced], tuple(
+                [getattr(module, name) for name in cls._fixed]
+            )
 
         def flatten_with_keys(module: Module) -> tuple[list, tuple]:
             children, structure = flatten(module)
             return list(zip(map(jax.tree_util.GetAttrKey, cls._traced), children, strict=True)), structure
 
         def unflatten(structure: tuple, children: Iterable) -> Module:
-            fields = zip(cls._fixed + cls._traced, (*structure, *children), strict=True)
-            return initialise(object.__new__(cls), **dict(fields))
+            module = object.__new__(cls)
+            vars(module).update(zip(names, (*structure, *children), strict=True))
+            return module
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
@@ -89,7 +95,22 @@ def initialise(module: Tree, /, **fields: Any) -> Tree:
 
 def replace_unchecked(module: Tree, /, **changes: Any) -> Tree:
     """An unchecked copy with some fields changed."""
-    return initialise(copy.copy(module), **changes)
+    twin = object.__new__(type(module))
+    vars(twin).update(vars(module), **changes)
+    return twin
+
+
+def once_per_module(compute: Callable[[Tree], Value]) -> Callable[[Tree], Value]:
+    """Keep a function's value for as long as its module lives. The value must not hold the module itself."""
+    values: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+
+    @functools.wraps(compute)
+    def read(module: Tree) -> Value:
+        if module not in values:
+            values[module] = compute(module)
+        return values[module]
+
+    return read
 
 
 def tree_where(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:

@@ -16,6 +16,7 @@ from jaxde._base.types import Count, PyTree
 _MAX_ROWS_TO_COUNT = 256
 
 
+@jax.jit
 def _ordinal(values: Array) -> Array:
     """Return integers in the order of the floats, with NaN after infinity and room for two larger keys."""
     integer = jnp.int64 if values.dtype == jnp.float64 else jnp.int32
@@ -50,8 +51,8 @@ def argsort(*keys: Array) -> Array:
     if len(places) > _MAX_ROWS_TO_COUNT:
         return lax.sort((*keys, places), num_keys=len(keys))[-1]
     keys = lax.optimization_barrier(keys)
-    earlier = precedes([key[:, None] for key in keys], [key[None, :] for key in keys], places[:, None] < places[None])
-    return inverse(jnp.sum(earlier, axis=0, dtype=jnp.int32))
+    earlier = precedes([key[None, :] for key in keys], [key[:, None] for key in keys], places[None] < places[:, None])
+    return inverse(count(earlier, axis=1))
 
 
 def precedes(first: Sequence[Array], second: Sequence[Array], on_tie: Array | bool) -> Array:

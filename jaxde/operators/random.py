@@ -27,6 +27,7 @@ ANY_KEY: Any = np.zeros(2, _WORD)
 """For tracing and compiling, where only the shape of a key matters."""
 
 
+@jax.jit
 def _mix(x: Array) -> Array:
     """Permute the 32-bit words, with full avalanche. The constants are Chris Wellons's `lowbias32`."""
     x = lax.mul(lax.bitwise_xor(x, lax.shift_right_logical(x, _WORD(16))), _WORD(0x7FEB352D))
@@ -34,8 +35,11 @@ def _mix(x: Array) -> Array:
     return lax.bitwise_xor(x, lax.shift_right_logical(x, _WORD(16)))
 
 
+@jax.jit
 def _high_word(a: Array, b: Array) -> Array:
     """Return ⌊a·b / 2³²⌋ without 64-bit integers, which JAX may have switched off."""
+    if hasattr(lax, "mulhi"):
+        return lax.mulhi(*jnp.broadcast_arrays(a, b))
     a_high = a >> 16
     a_low = a & 0xFFFF
     b_high = b >> 16
@@ -55,6 +59,16 @@ def key_words(key: Any) -> Array:
     return words
 
 
+@jax.jit
+def _seed(words: Array, generation: Array) -> list[Array]:
+    low = jnp.asarray(_WORD(0x243F6A88))
+    high = jnp.asarray(_WORD(0x85A308D3))
+    for word in (*words, generation):
+        low = _mix(low + word)
+        low, high = _mix(high ^ low), low
+    return list(lax.optimization_barrier(jnp.stack([low, high])))
+
+
 class Rng:
     """A sequence of independent draws: a pure function of `key`, `generation` and the name of a `stream`.
 
@@ -63,13 +77,7 @@ class Rng:
     """
 
     def __init__(self, key: Array, generation: ArrayLike = 0, stream: str = "", dtype: DTypeLike = float):
-        words = key_words(key)
-        low = jnp.asarray(_WORD(0x243F6A88))
-        high = jnp.asarray(_WORD(0x85A308D3))
-        for word in (*words, jnp.asarray(generation).astype(_WORD)):
-            low = _mix(low + word)
-            low, high = _mix(high ^ low), low
-        self._seed = lax.optimization_barrier(jnp.stack([low, high]))
+        self._seed = _seed(key_words(key), jnp.asarray(generation).astype(_WORD))
         self._stream = stream
         self._draws = 0
         self.dtype = jax.dtypes.canonicalize_dtype(dtype)

@@ -13,8 +13,8 @@ from jax import Array, lax
 
 from jaxde._base import checks
 from jaxde._base.compiling import in_precision
-from jaxde._base.module import replace_unchecked, tree_where
-from jaxde._base.types import Count
+from jaxde._base.module import once_per_module, replace_unchecked, tree_where
+from jaxde._base.types import AnyArray, Count
 from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer import starting
 from jaxde.optimizer.compiled import Transition, hand_over
@@ -38,15 +38,16 @@ def tell(engine: Engine, state: State, scores: Scores) -> State:
     branches = [functools.partial(_accept, move) for move in _moves(engine)]
     number = _move_number(engine, state)
     if engine.plan is not None:
-        number = _where(proposal.notes, len(branches), number)
+        number = _where(_read(proposal.notes), len(branches), number)
         branches.append(functools.partial(_charge, engine.outline()))
     if not engine.problem.evaluator.evaluates:
-        number = _where(state.nfev == 0, len(branches), number)
+        number = _where(_read(state.nfev) == 0, len(branches), number)
         branches.append(functools.partial(_accept_first, engine.outline()))
     accept = functools.partial(_switch, engine, number, branches)
     return hand_over(engine, keep_objects(accept, state, scores, len(proposal.points)))
 
 
+@once_per_module
 def _moves(engine: Engine) -> list[Engine]:
     return [move for each in engine.outline().for_each_solver() for move in each.moves()]
 
@@ -55,11 +56,17 @@ def _move_number(engine: Engine, state: State) -> Count:
     if engine.plan is None or (schedule := state.schedule) is None:
         return 0
     solvers = np.array([max(step.solver, 0) for step in engine.plan.steps] + [0])
-    active = (jnp.asarray(solvers) if checks.is_traced(schedule) else solvers)[schedule.position]
+    active = (jnp.asarray(solvers) if checks.is_traced(schedule.position) else solvers)[_read(schedule.position)]
     number: Count = 0
     for j, move in reversed(list(enumerate(_moves(engine)))):
-        number = _where((active == move.active) & (schedule.is_starting if move.is_starting else True), j, number)
+        is_in_step = _read(schedule.is_starting) if move.is_starting else True
+        number = _where((active == move.active) & is_in_step, j, number)
     return number
+
+
+def _read(value: Array) -> AnyArray:
+    """Outside `jit`, NumPy decides many times sooner than JAX."""
+    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
 
 
 def _where(condition: Any, if_true: Count, if_false: Count) -> Count:

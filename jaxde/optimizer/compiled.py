@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxde._base.checks import is_traced
 from jaxde._base.compiling import BoundedJit, in_precision, is_outside_jit
-from jaxde._base.module import replace_unchecked, tree_where
+from jaxde._base.module import once_per_module, replace_unchecked, tree_where
 from jaxde._base.types import Count
 from jaxde.optimizer import loop, starting
 from jaxde.optimizer.engine import Engine
@@ -26,18 +26,11 @@ class Transition:
         self._jitted = BoundedJit(
             functools.wraps(function)(lambda engine, *rest: function(engine.in_precision(), *rest))
         )
+        self._ready = once_per_module(lambda engine: self._jitted.bind(engine, quickly=engine.is_brief, placed=True))
 
     def __call__(self, engine: Engine, *rest: Any) -> Any:
-        return self.bind(engine)(*rest)
-
-    def bind(self, engine: Engine) -> Callable:
-        program = self._jitted.bind(engine, quickly=engine.is_brief)
-
-        def call(*rest: Any) -> Any:
-            with in_precision(engine.problem.dtype):
-                return program(*rest)
-
-        return call
+        with in_precision(engine.problem.dtype):
+            return self._ready(engine)(*rest) if is_outside_jit() else self._jitted(engine, *rest)
 
 
 class Progress(NamedTuple):
@@ -62,13 +55,19 @@ def hand_over(engine: Engine, state: State) -> State:
     """Go on to a chain's next phase, if the present one is over. The program is the same for every objective."""
     if state.schedule is None or not (is_traced(state.schedule.is_over) or state.schedule.is_over):
         return state
-    engine = replace_unchecked(engine.outline(), stop=None, jacobian=engine.jacobian and ())
-    return replace_unchecked(_hand_over(engine, replace_unchecked(state, aux=None)), aux=state.aux)
+    return replace_unchecked(_hand_over(without_functions(engine), replace_unchecked(state, aux=None)), aux=state.aux)
+
+
+@once_per_module
+def without_functions(engine: Engine) -> Engine:
+    """Leave out every function of the user's. Only whether there are gradients remains."""
+    return replace_unchecked(engine.outline(), stop=None, jacobian=engine.jacobian and ())
 
 
 def step(engine: Engine, state: State, key: Array) -> State:
     if engine.plan is not None:
-        return advance(engine, state, key, state.nfev.clip(max=engine.budget - 1) + 1)
+        nfev = int(state.nfev) if is_outside_jit() else state.nfev
+        return advance(engine, state, key, nfev + (nfev < engine.budget))
     return _step(engine, state, key)
 
 
@@ -97,10 +96,10 @@ def chunks(engine: Engine, state: State, key: Array, until: Callable[[int], int]
     nfev = int(state.nfev)
     while int(state.status) == Status.RUNNING:
         active = engine.for_solver_of(state)
-        run_solver = _run_solver.bind(active)
+        own = active.own_part(state)
         is_due = True
         while is_due:
-            own, report = run_solver(active.own_part(state), key, np.int32(until(nfev)))
+            own, report = _run_solver(active, own, key, np.int32(until(nfev)))
             nfev, is_due = np.asarray(report).tolist()
             state = active.with_own_part(state, own)
             state = state if is_due else hand_over(engine, state)

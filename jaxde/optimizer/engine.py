@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxde._base.identity import has_users_code
-from jaxde._base.module import Module, replace_unchecked, static, tree_where
+from jaxde._base.module import Module, once_per_module, replace_unchecked, static, tree_where
 from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.contract import Solver, Spec
 from jaxde.operators.generation import Exposed, Generation
@@ -85,6 +85,7 @@ class Engine(Module):
         """Whether the solver's population is the one that the user sees: it is a DE, or the chain has none."""
         return self.spec.sample is not None or all(each.spec.sample is None for each in self.for_each_solver())
 
+    @once_per_module
     def for_each_solver(self) -> list[Engine]:
         return [replace_unchecked(self, active=number, is_starting=False) for number in range(len(self.solvers))]
 
@@ -92,13 +93,15 @@ class Engine(Module):
         """Return the engine for the solver whose turn it is. The state must not be traced."""
         if self.plan is None or state.schedule is None:
             return self
-        return replace_unchecked(self, active=self.plan.steps[int(state.schedule.position)].solver)
+        return self.for_each_solver()[self.plan.steps[int(state.schedule.position)].solver]
 
+    @once_per_module
     def moves(self) -> list[Engine]:
         """Return an engine for each kind of generation that this solver makes."""
         has_start = self.plan is not None and self.spec.sample is not None
-        return [replace_unchecked(self, is_starting=True)] * has_start + [self]
+        return [replace_unchecked(self, is_starting=True)] * has_start + [replace_unchecked(self)]
 
+    @once_per_module
     def outline(self) -> Engine:
         """Leave out the problem's functions, so that what is compiled serves every objective."""
         return replace_unchecked(self, problem=self.problem.outline())

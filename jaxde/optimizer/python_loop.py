@@ -70,23 +70,23 @@ def chunks(engine: Engine, state: State, key: Array, until: object = None) -> It
     while int(state.status) == Status.RUNNING:
         moves = engine.outline().for_solver_of(state).moves()
         move = moves[0 if state.schedule is not None and state.schedule.is_starting else -1]
-        turn = _turn.bind(move)
-        own, proposal, report = turn(*_idle_turn(move, state, key))
-        points, (nfev, count, _) = jax.device_get((proposal.points, report))
+        own, proposal, report = _turn(move, *_idle_turn(move, state, key))
+        nfev, count, _ = np.asarray(report).tolist()
         while count:
+            points = np.asarray(proposal.points)
             scores, halt = _evaluate(engine, points[:count])
             if scores is not None:
-                finished = proposal._replace(size=np.int32(len(scores.values)))
-                own, proposal, report = turn(own, finished, padded(scores._replace(aux=None), len(points)), key)
-                points, (nfev, count, winner) = jax.device_get((proposal.points, report))
+                proposal = proposal if halt is None else proposal._replace(size=np.int32(len(scores.values)))
+                own, proposal, report = _turn(move, own, proposal, padded(scores._replace(aux=None), len(points)), key)
+                nfev, count, winner = np.asarray(report).tolist()
                 aux = state.aux if scores.aux is None or winner < 0 else scores.aux[winner]
                 state = move.with_own_part(state, replace_unchecked(own, aux=aux))
                 state = state if count else hand_over(engine, state)
             if halt is not None:
                 state = _end_by(halt, state)
-                yield Progress(state, int(nfev), is_running=False)
+                yield Progress(state, nfev, is_running=False)
                 return
-            yield Progress(state, int(nfev), is_running=bool(count) or int(state.status) == Status.RUNNING)
+            yield Progress(state, nfev, is_running=bool(count) or int(state.status) == Status.RUNNING)
 
 
 @Transition

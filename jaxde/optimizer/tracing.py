@@ -11,7 +11,7 @@ from jaxde._base.identity import bytecode_digest, digest, has_users_code, ingred
 from jaxde._base.module import replace_unchecked
 from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer import loop, starting
-from jaxde.optimizer.compiled import Transition
+from jaxde.optimizer.compiled import Transition, without_functions
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.stages import stages_of
 from jaxde.problem.call import Call, SettledCall
@@ -26,10 +26,7 @@ def trace_functions(engine: Engine) -> Engine:
     """Return an engine whose structure differs from an earlier one's whenever it must be compiled again."""
     if engine.revision is not None:
         return engine
-    # The solvers' numbers are arguments of the program, so they are no part of its revision.
-    code = jax.tree.map(lambda _: None, engine.solvers), engine.plan and engine.plan.steps
-    revision = digest(ingredients(code, "algorithm", bytecode_digest)) if has_users_code(code) else ""
-    engine = replace_unchecked(engine, revision=revision)
+    engine = with_revision(engine)
     if engine.wants_gradients and any(each.spec.jacobian_rows for each in engine.for_each_solver()):
         engine = replace_unchecked(engine, jacobian=engine.problem.evaluator.jacobian())
     engine = _weigh_objective(engine)
@@ -37,12 +34,19 @@ def trace_functions(engine: Engine) -> Engine:
         problem = engine.problem.traced(lambda: batch_sizes(engine))
         stop = engine.stop
         if type(stop) is not SettledCall and stop is not None:
-            states = jax.eval_shape(lambda: _states(_shapes_only(engine)))
+            states = jax.eval_shape(lambda: _states(without_functions(engine)))
             stop = Program.of(Call.__call__, stop, [(engine.view_for_stop(state),) for state in states])
     work = engine.budget * (_WORK_PER_COORDINATE * problem.dim + problem.evaluator.work_per_row)
     # A lone solver is always optimised, so that a seeded run of a named algorithm keeps its last bits.
     is_brief = engine.plan is not None and work < _WORK_OF_A_BRIEF_RUN
     return replace_unchecked(engine, problem=problem, stop=stop, is_brief=is_brief)
+
+
+def with_revision(engine: Engine) -> Engine:
+    """Mark the engine with the user's code in its solvers. Their numbers are arguments, and so are no part of that."""
+    code = jax.tree.map(lambda _: None, engine.solvers), engine.plan and engine.plan.steps
+    revision = digest(ingredients(code, "algorithm", bytecode_digest)) if has_users_code(code) else ""
+    return replace_unchecked(engine, revision=revision)
 
 
 def _weigh_objective(engine: Engine) -> Engine:
@@ -64,12 +68,7 @@ def _weigh_objective(engine: Engine) -> Engine:
 
 def batch_sizes(engine: Engine) -> set[int]:
     """Return every number of rows that the run may evaluate at once."""
-    return {len(rows) for rows in jax.eval_shape(lambda: _batches(_shapes_only(engine)))}
-
-
-def _shapes_only(engine: Engine) -> Engine:
-    jacobian = engine.jacobian and ()
-    return replace_unchecked(engine.outline(), stop=None, jacobian=jacobian, active=0, is_starting=False)
+    return {len(rows) for rows in jax.eval_shape(lambda: _batches(without_functions(engine)))}
 
 
 def _at_each_stage(engine: Engine) -> list[tuple[Engine, State]]:

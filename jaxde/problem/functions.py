@@ -32,6 +32,8 @@ class Functions(Module):
 
     def __call__(self, solution: Callable[[], PyTree], *key: Any) -> Outputs:
         """Each function gets a `solution()` of its own, which it may write to."""
+        if self.inequalities is None and self.equalities is None and self.objective and not self.joint:
+            return Outputs(self.objective(solution(), *key))  # the usual case, which a host pays for at every point
         found = {} if self.objective is None else self._unpacked(self.objective(solution(), *key))
         for name, call in (("inequalities", self.inequalities), ("equalities", self.equalities)):
             if call is not None:

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxde._base.layout import namespace
 from jaxde._base.types import AnyArray, PyTree
 
 
@@ -80,7 +79,7 @@ def padded(scores: Scores, rows: int) -> Scores:
     """With NaN for the rows that were not evaluated."""
 
     def pad(array: AnyArray) -> AnyArray:
-        xp = namespace(array)
+        xp = jnp if isinstance(array, jax.core.Tracer) else np
         filling = xp.full((rows - len(array), *array.shape[1:]), np.nan if array.dtype.kind == "f" else 0, array.dtype)
         return xp.concatenate([array, filling])
 

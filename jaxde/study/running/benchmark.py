@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import time
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ import numpy as np
 from jax import Device
 
 from jaxde import batch, benchmarks
+from jaxde._base.machine import core_count
 from jaxde.algorithms.names import algorithm
 from jaxde.optimizer import Optimizer
 from jaxde.study.reporting.statistics import rank_sum
@@ -48,14 +50,15 @@ def ways() -> list[Way]:
 
 def measure(opt: Optimizer, way: Way, keys: np.ndarray) -> tuple[float, float, np.ndarray]:
     """Return the seconds to compile, the seconds to run, and each run's error."""
+    started = time.perf_counter()
     if way.is_one_batch:
         size = -(-len(keys) // len(way.devices)) * len(way.devices)
+        program = batch.compiled(opt, size, way.devices, way.options)
     else:
-        size, _ = batch.division(len(keys), len(keys), way.devices)
-    started = time.perf_counter()
-    program = batch.compiled(opt, size, way.devices, way.options)
+        program = functools.partial(batch.run_many, opt, devices=way.devices)
+        program(keys[: core_count()])  # a run on each core, which compiles
     compiled = time.perf_counter()
-    result = program(keys) if way.is_one_batch else batch.run_many(opt, keys, devices=way.devices)
+    result = program(keys)
     return compiled - started, time.perf_counter() - compiled, np.asarray(result.fun)
 
 

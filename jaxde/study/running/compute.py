@@ -99,7 +99,8 @@ def _divided(cells: list[Cell], fitting: Fitting, method: Method) -> tuple[list[
             return one_by_one(cells, devices), 1
         if is_batched:
             return side_by_side(cells, fitting, devices, options), 1
-    return one_by_one(cells, devices), batch.division(1, min(fitting.values()), devices)[1]
+    _, threads = batch.division(1, min(fitting.values()), devices)
+    return one_by_one(cells, devices, on_one_core=threads > 1), threads
 
 
 def compute_cells(

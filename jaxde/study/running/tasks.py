@@ -43,11 +43,11 @@ def joined(parts: Sequence[Result]) -> Result:
     return jax.tree.map(lambda *fields: np.concatenate(fields), *(part.replace(aux=None) for part in parts))
 
 
-def one_by_one(cells: list[Cell], devices: Sequence[Device]) -> list[list[Task]]:
+def one_by_one(cells: list[Cell], devices: Sequence[Device], on_one_core: bool = False) -> list[list[Task]]:
     """Tasks, in groups that share a program."""
 
     def compiled(cell: Cell) -> Callable[[np.ndarray], Result]:
-        return batch.compiled(cell.optimizer(), 1, devices)
+        return batch.compiled(cell.optimizer(), 1, devices, on_one_core=on_one_core)
 
     def run(cell: Cell, keys: np.ndarray) -> list[Result]:
         return [joined(list(map(compiled(cell), keys[:, None])))]
