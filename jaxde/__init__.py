@@ -28,6 +28,7 @@ from jaxde.optimizer import Optimizer
 from jaxde.problem import Problem
 from jaxde.scipy_compat import differential_evolution
 from jaxde.solvers.cma_es import cma_es
+from jaxde.solvers.coordinate_search import coordinate_search
 from jaxde.solvers.quasi_newton import quasi_newton
 from jaxde.state import Result, State, Status
 
@@ -55,6 +56,7 @@ __all__ = [
     "cma_es",
     "cobide",
     "code",
+    "coordinate_search",
     "de",
     "default_algorithm",
     "degl",

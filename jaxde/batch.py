@@ -18,7 +18,7 @@ from jax import Array, Device, lax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxde._base import checks
-from jaxde._base.compiling import ONE_CORE_OPTIONS, Options, in_precision, is_known
+from jaxde._base.compiling import ONE_CORE_OPTIONS, Options, in_precision
 from jaxde._base.machine import core_count, memory_limit
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.random import ANY_KEY
@@ -136,8 +136,18 @@ def executable(function: Callable, devices: tuple[Device, ...], *arguments: PyTr
     with program.lock, jax.default_device(devices[0]):
         if program.executable is None:
             lowered = jax.jit(functools.partial(function, devices)).lower(*arguments)
-            program.executable = lowered.compile(dict(options))
+            program.executable = _compile(lowered, options)
     return program.executable
+
+
+def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    """An XLA that does not know the options for one core goes on without them."""
+    try:
+        return lowered.compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        if options != ONE_CORE_OPTIONS:
+            raise
+        return lowered.compile()
 
 
 def sharded(function: Callable, devices: Sequence[Device]) -> Callable:
@@ -167,7 +177,7 @@ def _rest_of_run(devices: object, engine: Engine, key: Array, points: Array, sco
 def _single_run(engine: Engine, devices: tuple[Device, ...], on_one_core: bool) -> Callable[[np.ndarray], Result]:
     # Evaluating the first population is a program of its own, which algorithms of one size share. Otherwise
     # each would compile the objective twice, and that can take longer than the runs.
-    options = _core_options(on_one_core)
+    options = ONE_CORE_OPTIONS * on_one_core
     key = ANY_KEY
     sample = executable(_first_points, devices, engine.outline(), key, options=options)
     points = jax.tree.map(lambda shape: np.empty(shape.shape, shape.dtype), sample.out_info)
@@ -200,17 +210,13 @@ def _in_turn(opt: Optimizer, size: int, device: Device, on_one_core: bool) -> Ca
     """As `compiled`, for a CPU core. One call makes several short runs, since a call takes a millisecond."""
     engine = jax.device_put(unplaced(opt), device)
     arguments = engine, np.zeros((size, 2), np.uint32), np.int32(0)
-    program = executable(_runs_in_turn, (device,), *arguments, options=_core_options(on_one_core))
+    program = executable(_runs_in_turn, (device,), *arguments, options=ONE_CORE_OPTIONS * on_one_core)
 
     def run(keys: np.ndarray) -> Result:
         results = program(engine, np.resize(keys, (size, 2)), np.int32(len(keys)))
         return jax.tree.map(lambda field: np.asarray(field)[: len(keys)], results)
 
     return run
-
-
-def _core_options(on_one_core: bool) -> Options:
-    return tuple(filter(is_known, ONE_CORE_OPTIONS)) if on_one_core else ()
 
 
 def unplaced(opt: Optimizer) -> Engine:

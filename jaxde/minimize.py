@@ -46,6 +46,7 @@ def minimize(
     progress: bool = False,
     state: State | Result | None = None,
     padding: float | None = None,
+    batch_size: int | None = None,
     **problem_options: Any,
 ) -> Result:
     """Minimise `fun` between `lower` and `upper`, or minimise a `Problem`.
@@ -60,7 +61,7 @@ def minimize(
         budget: the most points to evaluate; by default 10,000 per dimension.
         algorithm: a name, an `Algorithm`, or another `Solver` such as a `chain`; by default `default_algorithm(dim)`.
         x0: as for `Optimizer`. If the bounds are two numbers, the solution takes the structure of `x0`.
-        target, patience, stop, history_at, trace, padding: as for `Optimizer`.
+        target, patience, stop, history_at, trace, padding, batch_size: as for `Optimizer`.
         gradient: let the default algorithm and polishing use exact gradients where JAX can compute them. Each
             counts in `result.njev`, and as three evaluations of the budget.
         polish: set aside this many evaluations of the budget, or with True up to a fifth of it, to refine the
@@ -112,6 +113,7 @@ def minimize(
         padding=padding,
         expected_runs=1,
         gradient=gradient,
+        batch_size=batch_size,
     ).traced()
 
     state = run_interruptibly(opt, key, None if state is None else opt.resume(state), callback, progress)

@@ -84,11 +84,10 @@ def _quick_options() -> Options:
     """Return the first of `QUICK_OPTIONS` that XLA knows. On an accelerator, where they are untested, there is none."""
     if jax.default_backend() != "cpu":
         return ()
-    return next(((option,) for option in QUICK_OPTIONS if is_known(option)), ())
+    return next(((option,) for option in QUICK_OPTIONS if _is_known(option)), ())
 
 
-@functools.cache
-def is_known(option: tuple[str, Any]) -> bool:
+def _is_known(option: tuple[str, Any]) -> bool:
     """Whether this version of XLA has a compile option."""
     try:
         jax.jit(lambda: ()).lower().compile(dict([option]))

@@ -13,8 +13,8 @@ from jaxde._base.types import PyTree
 from jaxde.contract import Algorithm, PopSize
 from jaxde.finishing import evaluations_per_iteration
 from jaxde.operators import Generation, Points, QuasiNewton
-from jaxde.operators.quasi_newton import DONE
-from jaxde.operators.quasi_newton import QuasiNewtonState as Memory
+from jaxde.operators.descent import DONE
+from jaxde.operators.descent import QuasiNewtonState as Memory
 from jaxde.state import State
 
 __all__ = ["MOST_DIMENSIONS", "Memory", "Polish", "evaluations_per_iteration", "has_converged"]

@@ -36,7 +36,20 @@ def budget_size(dim: int, budget: int) -> int:
     return max(8, min(arrde_size(dim, budget), budget // 50))
 
 
+def round_size(dim: int, budget: int) -> int:
+    """`budget_size` for a round of at most 12,500·D evaluations, cut to two million coordinates or 100 members."""
+    return min(budget_size(dim, min(budget, 12_500 * dim)), max(100, 2_000_000 // dim))
+
+
 RULES = {
     rule.__name__: rule
-    for rule in (ten_per_dimension, eighteen_per_dimension, twenty_per_dimension, jso_size, arrde_size, budget_size)
+    for rule in (
+        ten_per_dimension,
+        eighteen_per_dimension,
+        twenty_per_dimension,
+        jso_size,
+        arrde_size,
+        budget_size,
+        round_size,
+    )
 }

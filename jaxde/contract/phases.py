@@ -17,6 +17,17 @@ from jaxde.operators import Generation
 
 Rule = Callable[[Generation, PyTree], Array | bool]
 
+_FIRST_ROUND_PER_DIMENSION = 2500
+_FIRST_ROUND_IN_BATCHES = 200
+STRETCH = 5
+"""A round takes all of the evaluations that are left if they are at most this many times its own length."""
+
+
+def longest_single_round(task: Task, fixed: int = 0) -> int:
+    """Return the most evaluations that a repeating chain makes one round of, if its phases claim `fixed` ones."""
+    first = max(_FIRST_ROUND_PER_DIMENSION * task.dim, _FIRST_ROUND_IN_BATCHES * task.width, 2 * fixed)
+    return min(task.budget, STRETCH * first)
+
 
 class Phase(Module):
     """A solver with its share of a round. `labels` are constants that it shows in the traces."""
@@ -38,11 +49,21 @@ class Phase(Module):
 
 
 class Chain(Solver):
-    """Phases in order. One that is too short for its solver is refused if `strict`, and otherwise does what it can."""
+    """Phases in order.
+
+    Attributes:
+        strict: refuse a phase that is too short for its solver. Otherwise it does what it can.
+        first_round: the evaluations of the first round, where `bind` finds the budget too large for a single one.
+        batch_size: make the windows whole batches. This and the next field count only in the outermost chain.
+        avoids_bounds: keep every solver a rounding error away from the bounds.
+    """
 
     phases: tuple[Phase, ...]
     repeat: bool = static(default=False)
     strict: bool = static(default=True)
+    first_round: int | None = static(default=None)
+    batch_size: int | None = static(default=None)
+    avoids_bounds: bool | None = static(default=None)
 
     def __post_init__(self) -> None:
         checks.flags(repeat=self.repeat, strict=self.strict)
@@ -66,9 +87,11 @@ class Chain(Solver):
     def bind(self, task: Task) -> Chain | None:
         """Bind each solver to its own window, and leave out those that do not apply."""
         chain = self._with_last_as_rest()
+        fixed = sum(phase.evaluations or 0 for phase in self.phases if phase.share is None)
+        length = longest_single_round(task, fixed) if self.repeat else task.budget
         phases = []
-        room = task.budget
-        for number, (phase, window) in enumerate(zip(chain.phases, chain.windows(task.budget), strict=True)):
+        room = length
+        for number, (phase, window) in enumerate(zip(chain.phases, chain.windows(length), strict=True)):
             try:
                 solver = phase.solver.bind(task._replace(budget=max(1, window)))
                 if solver is not None and self.strict:
@@ -79,10 +102,11 @@ class Chain(Solver):
                 raise ValueError(f"{self._name(number)}: {error}") from None
             if solver is not None:
                 phases.append(replace_unchecked(phase, solver=solver))
-                room -= phase.claim(task.budget) or 0
+                room -= phase.claim(length) or 0
             elif self.strict:
                 warnings.warn(f"{self._name(number)} does not apply to this problem, and is left out", stacklevel=3)
-        return replace_unchecked(self, phases=tuple(phases)) if phases else None
+        first_round = length // STRETCH if length < task.budget else None
+        return replace_unchecked(self, phases=tuple(phases), first_round=first_round) if phases else None
 
     def _with_last_as_rest(self) -> Chain:
         """Where the shares add up to 1, rounding must not leave an evaluation over."""

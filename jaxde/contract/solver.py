@@ -16,13 +16,32 @@ from jaxde.operators.generation import GRADIENT_COST
 
 
 class Task(NamedTuple):
-    """What `Solver.bind` is told. `budget` is the solver's own share, and `integers` has an entry per coordinate."""
+    """What `Solver.bind` is told.
+
+    Attributes:
+        budget: the solver's own share.
+        integers: has an entry per coordinate.
+        batch_size: how many evaluations cost no more than one. It is None for a traced function of which the user
+            has not said it, and the solver may then take as many as suit it.
+        has_x0: whether the user gave points to start from.
+    """
 
     dim: int
     budget: int
     integers: np.ndarray
     is_noisy: bool = False
     is_constrained: bool = False
+    batch_size: int | None = 1
+    has_x0: bool = False
+
+    @property
+    def width(self) -> int:
+        """The batch that a generation should fill."""
+        return self.batch_size or 1
+
+    def in_whole_batches(self, count: int) -> int:
+        """Round a number of points up to a multiple of the `width`."""
+        return -(-count // self.width) * self.width
 
 
 class Spec(NamedTuple):

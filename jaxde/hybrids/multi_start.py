@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -12,24 +14,24 @@ from jaxde._base import checks
 from jaxde._base.module import static
 from jaxde._base.types import PyTree
 from jaxde.contract import Request, Solver, Spec, Task
-from jaxde.operators import Generation, Points, QuasiNewton
-from jaxde.operators.quasi_newton import CENTRAL, FORWARD, START, QuasiNewtonState
+from jaxde.operators import Generation, Points, QuasiNewton, uniform
+from jaxde.operators.descent import CENTRAL, DONE, FORWARD, TURNING, QuasiNewtonState
+from jaxde.operators.points import write_over
 from jaxde.solvers.quasi_newton import QuasiNewtonSolver
 
 _CANDIDATES = 4
-_LOCAL = QuasiNewtonSolver()
+_RUNGS = 8  # the lengths of step that a descent gets before the batch is shared with another
+_MAX_STARTS = 64
 # A search that is behind has stalled once it would need this many more iterations to catch up.
 ITERATIONS_TO_CATCH_UP = 1000
 
 
 class Memory(NamedTuple):
+    """Where several descents go in lockstep, each array has a row for each."""
+
     descent: QuasiNewtonState
     restarts: Array
     leads: Array  # whether this descent has reached the incumbent
-
-    @property
-    def is_between_descents(self) -> Array:
-        return self.descent.phase == START
 
 
 def _as_candidates(given: int | None) -> int | None:
@@ -37,38 +39,110 @@ def _as_candidates(given: int | None) -> int | None:
 
 
 class MultiStart(Solver):
-    """See `multi_start`."""
+    """See `multi_start`. `bind` sets the other fields.
+
+    Attributes:
+        starts: the most descents that go in lockstep. The memory is the same with exact gradients and without.
+        batch_size: the points of a generation.
+        is_batch_free: whether the solver chose that number, so that with exact gradients it need not be filled.
+    """
 
     candidates: int | None = static(default=None, converter=_as_candidates)
+    starts: int | None = static(default=None)
+    batch_size: int | None = static(default=None)
+    is_batch_free: bool | None = static(default=None)
 
     def bind(self, task: Task) -> MultiStart | None:
-        return None if _LOCAL.bind(task) is None else self
+        if task.integers.all():
+            return None
+        if self.starts is not None:
+            return self
+        if task.batch_size is None:
+            # Short generations are slow, so a budget that can afford it gets longer ones.
+            starts = max(1, min(task.budget // (50 * task.dim), 4))
+            batch_size = min(task.dim + 6, 64) if task.budget >= 500 * task.dim else 1
+        else:
+            starts = max(1, min(task.batch_size // 4, _MAX_STARTS))
+            batch_size = task.batch_size
+        candidates = task.in_whole_batches(self.candidates or _CANDIDATES)
+        return MultiStart(
+            candidates=candidates, starts=starts, batch_size=batch_size, is_batch_free=task.batch_size is None
+        )
 
     def spec(self, dim: int) -> Spec:
-        return _LOCAL.spec(dim)._replace(first_count=self.candidates or _CANDIDATES)
+        spec = QuasiNewtonSolver().spec(dim)
+        return spec._replace(first_count=self.candidates or _CANDIDATES, jacobian_rows=self.starts or 1)
+
+    def _team(self, gen: Generation) -> tuple[int, QuasiNewton, int]:
+        """Return how many descents go in lockstep, the search that each is, and the rows that are left over."""
+        batch_size = 1 if gen.has_gradients and self.is_batch_free else self.batch_size or 1
+        count = self.starts or 1
+        count = count if gen.has_gradients else max(1, min(batch_size // (gen.dim + _RUNGS), count))
+        width = batch_size // count
+        return (count, QuasiNewton(width=width), batch_size % count) if width > 1 else (count, QuasiNewton(), 0)
+
+    def _in_use(self, memory: Memory, count: int) -> Memory:
+        return jax.tree.map(lambda field: field[:count] if memory.leads.ndim else field[None], memory)
 
     def init(self, gen: Generation) -> tuple[Points, Memory]:
-        population, descent = _LOCAL.init(gen)
-        return population, Memory(descent=descent, restarts=jnp.int32(0), leads=jnp.asarray(False))
+        def begin(x: Array, number: Array) -> Memory:
+            descent = QuasiNewton().start(gen, x, gen.box.widths, gen.population.constraint_count)
+            return Memory(descent=descent, restarts=number, leads=jnp.asarray(False))
+
+        if (self.starts or 1) == 1:
+            return gen.population, begin(gen.x[0], jnp.int32(0))
+        x = jnp.concatenate([gen.x[:1], uniform(gen.rng, self.starts - 1, gen.box)])  # type: ignore[operator]
+        return gen.population, jax.vmap(begin)(x, jnp.arange(len(x), dtype=jnp.int32))
 
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
-        return _LOCAL.ask(gen, memory.descent)
+        count, local, left_over = self._team(gen)
+        rows = local.rows(gen)
+        spare = uniform(gen.rng, count * rows + left_over, gen.box)
+        own_spare = spare[left_over:].reshape(count, rows, -1)
+        points = _for_each(lambda *own: local.ask(gen, *own), self._in_use(memory, count).descent, own_spare)
+        # Each descent's first point comes first, since only leading trials get Jacobians.
+        return jnp.concatenate([points.swapaxes(0, 1).reshape(-1, gen.dim), spare[:left_over]]), ()
 
     def request(self, gen: Generation, memory: Memory) -> Request:
-        return _LOCAL.request(gen, memory.descent)
+        count, local, _ = self._team(gen)
+        descents = self._in_use(memory, count).descent
+        points = None if count > 1 else local.points(gen, jax.tree.map(lambda field: field[0], descents))
+        return Request(count=points, jacobians=count * jnp.int32(local.wants_gradient(descents).any()))
 
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: PyTree) -> tuple[Points, Memory]:
-        population, descent = _LOCAL.tell(gen, memory.descent, trials, notes)
-        leads = memory.leads | (~gen.incumbent[None].beats(trials) & trials.mask).any()
-        memory = memory._replace(descent=descent, leads=leads)
+        count, local, left_over = self._team(gen)
+        team = self._in_use(memory, count)
+        trials = trials[: len(trials) - left_over]
+        trials = jax.tree.map(lambda field: field.reshape(-1, count, *field.shape[1:]).swapaxes(0, 1), trials)
 
-        def restart() -> Memory:
-            x, x_scale = next_start(gen, memory.restarts)
-            descent = QuasiNewton().start(gen, x, x_scale, trials.constraint_count)
-            return Memory(descent=descent, restarts=memory.restarts + 1, leads=jnp.asarray(False))
+        def learn(own: Memory, trials: Points, jacobians: Array | None) -> Memory:
+            descent = local.learn(gen.replace(jacobians=jacobians), own.descent, trials)
+            leads = own.leads | (~gen.incumbent[None].beats(trials) & trials.mask).any()
+            return own._replace(descent=descent, leads=leads)
 
-        is_over = _LOCAL.done(gen, descent) | _is_not_worth_finishing(gen, memory)
-        return population, lax.cond(is_over, restart, lambda: memory)
+        def turn() -> QuasiNewtonState:
+            return _for_each(lambda descent: local.turn(gen, descent), team.descent)
+
+        def go_on(own: Memory, draws: Array) -> Memory:
+            def restart() -> Memory:
+                x, x_scale = next_start(gen, own.restarts, draws)
+                descent = local.start(gen, x, x_scale, trials.constraint_count)
+                return Memory(descent=descent, restarts=own.restarts + 1, leads=jnp.asarray(False))
+
+            return lax.cond((own.descent.phase == DONE) | _is_not_worth_finishing(gen, own), restart, lambda: own)
+
+        team = _for_each(learn, team, trials, None if gen.jacobians is None else gen.jacobians[:count, None])
+        is_turning = (team.descent.phase == TURNING).any()
+        team = team._replace(descent=turn() if count == 1 else lax.cond(is_turning, turn, lambda: team.descent))
+        team = _for_each(go_on, team, gen.rng.uniform((count, 2, gen.dim + 1)))
+        return gen.population, jax.tree.map(write_over if memory.leads.ndim else lambda _, new: new[0], memory, team)
+
+
+def _for_each(function: Callable, *stacks: PyTree) -> PyTree:
+    """`vmap`, but for a single descent, which can then skip the branches that it does not take."""
+    if len(jax.tree.leaves(stacks)[0]) > 1:
+        return jax.vmap(function)(*stacks)
+    return jax.tree.map(lambda field: field[None], function(*jax.tree.map(lambda field: field[0], stacks)))
 
 
 def _is_not_worth_finishing(gen: Generation, memory: Memory) -> Array:
@@ -80,11 +154,14 @@ def _is_not_worth_finishing(gen: Generation, memory: Memory) -> Array:
     return (descent.iterations > 3) & (has_stalled | (is_on_last_digits & ~memory.leads))
 
 
-def next_start(gen: Generation, restarts: Array) -> tuple[Array, Array]:
-    """Return a point and its scale: in turn anywhere, near the incumbent, and at any order of magnitude."""
+def next_start(gen: Generation, restarts: Array, draws: Array) -> tuple[Array, Array]:
+    """Return a point and its scale: in turn anywhere, near the incumbent, and at any order of magnitude.
+
+    `draws` has two rows of D + 1 uniform numbers.
+    """
     box = gen.box
     incumbent = gen.incumbent.x
-    first, second = gen.rng.uniform((2, gen.dim + 1))
+    first, second = draws
     anywhere = box.at(first[1:])
 
     # Some coordinates move far and the others not at all, which moves one atom or one peak and keeps the rest.
@@ -106,7 +183,8 @@ def multi_start(*, candidates: int | None = None) -> MultiStart:
 
     The first starts from the incumbent, which at the start of a run is the best of so many `candidates`, by default
     four. The later ones start in turn anywhere in the box, near the incumbent, and at a random order of magnitude. A
-    descent ends early if, at its rate of improvement, it will not reach the incumbent.
+    descent ends early if, at its rate of improvement, it will not reach the incumbent. Several descents go in lockstep
+    if one cannot fill a batch, and up to four do if there are exact gradients and at least 50·D evaluations for each.
 
     Examples:
         >>> def waves(x):

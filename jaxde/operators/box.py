@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from jaxde._base.layout import namespace
 from jaxde.operators.random import Rng
 
 
@@ -27,6 +29,18 @@ class Box(NamedTuple):
     def against(self, points: Array) -> Box:
         """Return the box with the leading axes of `points`, so that the two broadcast under JAX's strict ranks too."""
         return Box(*(jnp.expand_dims(end, range(jnp.ndim(points) - jnp.ndim(end))) for end in self))
+
+    def inner(self, is_open: ArrayLike = True) -> Box:
+        """Return the box a rounding error inside this one, in the coordinates that are open and not fixed."""
+        xp = namespace(self)
+
+        def margin(bound: Array) -> Array:
+            size = xp.maximum(xp.abs(bound), self.widths) * xp.finfo(bound.dtype).eps
+            return xp.where(is_open & (size < (self.upper - self.lower) / 2), size, 0)
+
+        lower = self.lower + margin(self.lower)
+        upper = self.upper - margin(self.upper)
+        return Box(lower, upper, xp.clip(self.start_lower, lower, upper), xp.clip(self.start_upper, lower, upper))
 
     def at(self, fractions: Array) -> Array:
         """Return the points at these fractions of the start range."""

@@ -21,7 +21,7 @@ class CMAState(NamedTuple):
 
     mean: Array
     sigma: Array
-    cholesky: Array  # the lower Cholesky factor of the covariance
+    cholesky: Array  # the lower Cholesky factor of the covariance, or its diagonal if that is all of it
     p_c: Array  # the evolution path of the covariance
     p_sigma: Array  # and that of the step size
     median: Array  # a running mean of the generations' median values
@@ -38,9 +38,12 @@ class CovarianceAdaptation(Module):
     The y_i are the samples' steps from the mean in units of σ, best first. A Cholesky factor stands in for the
     eigenvectors (Krause, Arbonès and Igel 2016). A sample outside the box is clipped, and learnt from where it was
     evaluated. `jaxde.cma_es` is this as a solver.
+
+    With `diagonal`, C has only variances, which learn about D/3 times as fast (Ros and Hansen 2008).
     """
 
     samples: int = static(converter=lambda given: checks.whole_number("samples", given, 4))
+    diagonal: bool | None = static(default=None)
 
     def start(self, gen: Generation, mean: Array, size: Array | float) -> CMAState:
         """Return a round distribution whose step size σ is `size`."""
@@ -48,7 +51,7 @@ class CovarianceAdaptation(Module):
         return CMAState(
             mean=mean,
             sigma=zero + size,
-            cholesky=jnp.eye(gen.dim, dtype=mean.dtype),
+            cholesky=jnp.ones_like(mean) if self.diagonal else jnp.eye(gen.dim, dtype=mean.dtype),
             p_c=jnp.zeros_like(mean),
             p_sigma=jnp.zeros_like(mean),
             median=zero,
@@ -59,18 +62,22 @@ class CovarianceAdaptation(Module):
 
     def ask(self, gen: Generation, state: CMAState) -> Array:
         """Draw the samples."""
-        steps = state.sigma * matmul(gen.rng.normal((self.samples, gen.dim)), state.cholesky.T)
+        z = gen.rng.normal((self.samples, gen.dim))
+        steps = state.sigma * (z * state.cholesky[None] if self.diagonal else matmul(z, state.cholesky.T))
         return state.mean[None] + steps * gen.box.widths[None]
 
     def tell(self, gen: Generation, state: CMAState, trials: Points) -> CMAState:
         """Move the distribution towards the better samples."""
         ranked = trials.sorted()
         widths = gen.box.widths
-        rates = learning_rates(self.samples, gen.dim)
+        rates = learning_rates(self.samples, gen.dim, bool(self.diagonal))
         weights = jnp.asarray(rates.weights, widths.dtype)
 
         y = jnp.where(widths[None] > 0, (ranked.x - state.mean[None]) / (state.sigma * widths[None]), 0)
-        z = lax.linalg.triangular_solve(state.cholesky, y, lower=True, transpose_a=True)
+        if self.diagonal:
+            z = y / state.cholesky[None]
+        else:
+            z = lax.linalg.triangular_solve(state.cholesky, y, lower=True, transpose_a=True)
         lengths = jnp.linalg.norm(z, axis=1)
         # Clipping can move a sample in a direction that the distribution all but excludes.
         shrinkage = jnp.minimum(1, (math.sqrt(gen.dim) + 3) / lengths)
@@ -86,15 +93,21 @@ class CovarianceAdaptation(Module):
         p_c = _cumulate(state.p_c, jnp.where(h_sigma, y_w, 0), rates.c_c, rates.mu_eff)
         weights = weights * jnp.where(weights > 0, shrinkage**2, gen.dim / jnp.maximum(lengths**2, 1e-6))
         decay = 1 - rates.c_1 - rates.c_mu * float(rates.weights.sum())
-        covariance = decay * matmul(state.cholesky, state.cholesky.T)
-        covariance += rates.c_1 * jnp.outer(p_c, p_c) + rates.c_mu * matmul(y.T * weights[None], y)
-        if not gen.continuous.all():
-            covariance = _keep_integers_moving(gen, covariance, sigma, min(0.2, rates.mu_eff / gen.dim))
+        floor = _least_variances(gen, sigma, min(0.2, rates.mu_eff / gen.dim))
+        if self.diagonal:
+            variances = decay * state.cholesky**2 + rates.c_1 * p_c**2 + rates.c_mu * matmul(weights, y**2)
+            cholesky = jnp.sqrt(jnp.maximum(variances, floor))
+        else:
+            covariance = decay * matmul(state.cholesky, state.cholesky.T)
+            covariance += rates.c_1 * jnp.outer(p_c, p_c) + rates.c_mu * matmul(y.T * weights[None], y)
+            if not gen.continuous.all():
+                covariance += jnp.diag(jnp.maximum(floor - jnp.diag(covariance), 0))
+            cholesky = lax.linalg.cholesky(covariance, symmetrize_input=False)
 
         updated = _track_median(state, ranked.fitness[self.samples // 2])._replace(
             mean=state.mean + state.sigma * widths * y_w,
             sigma=jnp.minimum(sigma, 1e6),
-            cholesky=lax.linalg.cholesky(covariance, symmetrize_input=False),
+            cholesky=cholesky,
             p_c=p_c,
             p_sigma=p_sigma,
             generations=state.generations + 1,
@@ -110,11 +123,12 @@ def _cumulate(path: Array, step: Array, rate: float, mu_eff: float) -> Array:
     return (1 - rate) * path + math.sqrt(rate * (2 - rate) * mu_eff) * step
 
 
-def _keep_integers_moving(gen: Generation, covariance: Array, sigma: Array, deviation: float) -> Array:
+def _least_variances(gen: Generation, sigma: Array, deviation: float) -> Array | float:
     """Keep this standard deviation in each integer coordinate, or its samples would all round alike."""
+    if gen.continuous.all():
+        return float(jnp.finfo(sigma.dtype).tiny)
     widths = gen.box.widths
-    min_variance = jnp.where(~gen.continuous & (widths > 1), (deviation / (sigma * widths)) ** 2, 0)
-    return covariance + jnp.diag(jnp.maximum(min_variance - jnp.diag(covariance), 0))
+    return jnp.where(~gen.continuous & (widths > 1), (deviation / (sigma * widths)) ** 2, jnp.finfo(sigma.dtype).tiny)
 
 
 def _track_median(state: CMAState, median: Array) -> CMAState:
@@ -138,15 +152,16 @@ class LearningRates(NamedTuple):
     c_mu: float
 
 
-def learning_rates(samples: int, dim: int) -> LearningRates:
+def learning_rates(samples: int, dim: int, diagonal: bool = False) -> LearningRates:
     """Return the tutorial's defaults for this number of samples."""
     raw = math.log((samples + 1) / 2) - np.log(np.arange(1, samples + 1))
     positive = np.maximum(raw, 0)
     negative = np.minimum(raw, 0)
     mu_eff = float(positive.sum() ** 2 / (positive**2).sum())
     mu_eff_negative = float(negative.sum() ** 2 / (negative**2).sum())
-    c_1 = 2 / ((dim + 1.3) ** 2 + mu_eff)
-    c_mu = min(0.9 - c_1, 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
+    haste = max(1, (dim + 2) / 3) if diagonal else 1
+    c_1 = haste * 2 / ((dim + 1.3) ** 2 + mu_eff)
+    c_mu = min(0.9 - c_1, haste * 2 * (mu_eff - 1.75 + 1 / mu_eff) / ((dim + 2) ** 2 + mu_eff))
     alpha = min(1 + c_1 / c_mu, 1 + 2 * mu_eff_negative / (mu_eff + 2), (1 - c_1 - c_mu) / (dim * c_mu))
     c_sigma = (mu_eff + 2) / (dim + mu_eff + 5)
     return LearningRates(

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxde._base.checks import is_traced
 from jaxde._base.compiling import BoundedJit, in_precision, is_outside_jit
+from jaxde._base.layout import namespace
 from jaxde._base.module import once_per_module, replace_unchecked, tree_where
 from jaxde._base.types import Count
 from jaxde.optimizer import loop, starting
@@ -26,7 +27,10 @@ class Transition:
         self._jitted = BoundedJit(
             functools.wraps(function)(lambda engine, *rest: function(engine.in_precision(), *rest))
         )
-        self._ready = once_per_module(lambda engine: self._jitted.bind(engine, quickly=engine.is_brief, placed=True))
+        self._ready = once_per_module(self._bind)
+
+    def _bind(self, engine: Engine) -> Callable:
+        return self._jitted.bind(engine, quickly=engine.is_brief, placed=True)
 
     def __call__(self, engine: Engine, *rest: Any) -> Any:
         with in_precision(engine.problem.dtype):
@@ -67,7 +71,7 @@ def without_functions(engine: Engine) -> Engine:
 def step(engine: Engine, state: State, key: Array) -> State:
     if engine.plan is not None:
         nfev = int(state.nfev) if is_outside_jit() else state.nfev
-        return advance(engine, state, key, nfev + (nfev < engine.budget))
+        return advance(engine, state, key, namespace(nfev).minimum(nfev, engine.budget - 1) + 1)
     return _step(engine, state, key)
 
 

@@ -14,6 +14,7 @@ from jaxde._base.identity import has_users_code
 from jaxde._base.module import Module, once_per_module, replace_unchecked, static, tree_where
 from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.contract import Solver, Spec
+from jaxde.operators.box import Box
 from jaxde.operators.generation import Exposed, Generation
 from jaxde.operators.points import Points, take, write_over
 from jaxde.operators.random import Rng, key_words
@@ -44,6 +45,7 @@ class Engine(Module):
 
     Attributes:
         plan: the phases of a chain, or None for a lone algorithm, whose state has no schedule.
+        box: the box that the solvers see.
         active, is_starting: the solver whose generation the methods make, and whether that evaluates its first sample.
         min_saving: the rows that a further stage must save.
         is_brief: whether this is a chain's run that is too short to repay XLA's optimiser.
@@ -53,6 +55,7 @@ class Engine(Module):
 
     solvers: tuple[Solver, ...]
     problem: Problem
+    box: Box
     x0: AnyArray | None
     target: ArrayLike | None
     patience: Count | None
@@ -62,6 +65,7 @@ class Engine(Module):
     history_at: tuple[int, ...] = static()
     budget: int = static()
     padding: float = static()
+    batch_size: int | None = static(default=1)
     min_saving: float = static(default=0)
     trace: bool = static(default=False)
     wants_gradients: bool = static(default=False)
@@ -113,9 +117,8 @@ class Engine(Module):
             array = jnp.asarray(leaf)
             return array.astype(self.problem.dtype) if jnp.issubdtype(array.dtype, jnp.floating) else array
 
-        box = jax.tree.map(jnp.asarray, self.problem.box)
-        problem = replace_unchecked(self.problem, box=box)
-        return lax.stop_gradient(replace_unchecked(self, solvers=jax.tree.map(cast, self.solvers), problem=problem))
+        solvers, box = jax.tree.map(cast, (self.solvers, self.box))
+        return lax.stop_gradient(replace_unchecked(self, solvers=solvers, box=box))
 
     def numbers(self) -> Array:
         """Return the bounds and the solvers' numeric parameters in one vector."""
@@ -162,7 +165,7 @@ class Engine(Module):
         gen = Generation(
             rng=None if key is None else Rng(key, state.nit, stream, self.problem.dtype),  # type: ignore[arg-type]
             population=self.slot(state).population if population is None else population,
-            box=jax.tree.map(jnp.asarray, self.problem.box),
+            box=jax.tree.map(jnp.asarray, self.box),
             nit=state.nit,
             nfev=state.nfev,
             budget=self.budget,
@@ -237,8 +240,8 @@ class Engine(Module):
 
     def _confine(self, points: Array) -> Array:
         """Force points into the box, whatever rounding or an operator did to them."""
-        lower = self.problem.box.lower[None]
-        upper = self.problem.box.upper[None]
+        lower = self.box.lower[None]
+        upper = self.box.upper[None]
         if not self.spec.keeps_to_box:
             return jnp.where(lower == upper, lower, points)
         return jnp.where(points > lower, jnp.where(points < upper, points, upper), lower)

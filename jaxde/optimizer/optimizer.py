@@ -17,13 +17,13 @@ from jaxde._base import checks
 from jaxde._base.compiling import for_caller
 from jaxde._base.layout import namespace
 from jaxde._base.module import Module, initialise, replace_unchecked, settings
-from jaxde._base.types import AnyArray, Count, PyTree
-from jaxde.contract import Algorithm, Chain, Phase, Solver, Task
+from jaxde._base.types import Count, PyTree
+from jaxde.contract import Algorithm, Solver
 from jaxde.operators.random import key_words
 from jaxde.optimizer import ask_and_tell, compiled, python_loop
+from jaxde.optimizer.binding import bind, starting_points, task_of, with_evaluator_for
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.resuming import resume
-from jaxde.optimizer.schedule import Plan, flatten
 from jaxde.optimizer.stages import rows_worth_a_stage
 from jaxde.optimizer.tracing import trace_functions
 from jaxde.problem import Problem
@@ -32,7 +32,6 @@ from jaxde.problem.scores import Outputs, objective_values
 from jaxde.state import Result, State
 
 MOST_EVALUATIONS = 2**31 - 1
-MOST_COORDINATES = 2**31 - 1
 
 # Each optimizer's engine as it was last traced, so that a loop of steps does not trace the objective every time.
 _traced_engines: weakref.WeakKeyDictionary[Optimizer, Engine] = weakref.WeakKeyDictionary()
@@ -63,6 +62,9 @@ class Optimizer(Module):
             compiles only the sizes that should save more time than they take, given the objective's cost.
         expected_runs: for that default, the number of runs that will share the compilation.
         gradient: let an algorithm that can use exact gradients have them, if JAX can differentiate the functions.
+        batch_size: how many evaluations cost no more than one. The default algorithm, `cma_es` and the local searches
+            then fill whole batches; a named DE keeps its `pop_size`. By default it is the number of workers of a
+            `map`, 1 for other host and told values, and for a traced function whatever suits the budget.
 
     Examples:
         >>> opt = jaxde.Optimizer(jaxde.jde(pop_size=20), jaxde.Problem(lambda x: x @ x, [-5, -5], 5), budget=1000)
@@ -91,6 +93,7 @@ class Optimizer(Module):
         padding: float | None = None,
         expected_runs: int = 50,
         gradient: bool = False,
+        batch_size: int | None = None,
     ):
         if not isinstance(algorithm, Solver):
             raise TypeError(f"algorithm={algorithm!r} is not a Solver; use jaxde.jade() or jaxde.algorithm('JADE')")
@@ -99,7 +102,8 @@ class Optimizer(Module):
         budget = checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
         checks.flags(gradient=gradient, trace=trace)
         algorithm = algorithm.sized(problem.dim, budget) if isinstance(algorithm, Algorithm) else algorithm
-        solvers, plan = _bind(algorithm, problem, budget)
+        task = task_of(problem, budget, batch_size, has_x0=x0 is not None)
+        solvers, plan = bind(algorithm, task)
         if target is not None:
             checks.number("target", target)
         if patience is not None and not checks.is_traced(patience):
@@ -121,8 +125,10 @@ class Optimizer(Module):
             solvers=solvers,
             plan=plan,
             settings=tuple((name, str(value)) for name, value in described.items()),
-            problem=_with_evaluator_for(solvers, problem),
-            x0=None if x0 is None else _starting_points(x0, problem, algorithm, solvers[0], budget),
+            problem=with_evaluator_for(solvers, problem),
+            box=problem.box.inner(~task.integers) if plan and plan.avoids_bounds else problem.box,
+            batch_size=task.batch_size,
+            x0=None if x0 is None else starting_points(x0, problem, algorithm, solvers[0], budget),
             target=target,
             patience=patience,
             history_at=tuple(counts),
@@ -240,56 +246,3 @@ def _check_key(key: Array) -> Array:
     if not isinstance(key, jax.Array) or key.ndim != (key.dtype == np.uint32):
         key_words(key)
     return key
-
-
-def _bind(algorithm: Solver, problem: Problem, budget: int) -> tuple[tuple[Solver, ...], Plan | None]:
-    """Return the distinct solvers, sized for this run, and the plan of their phases. A lone DE needs no plan."""
-    if isinstance(algorithm, Algorithm) and budget < algorithm.first_size:
-        raise ValueError(
-            f"budget={budget} cannot pay for a first population of {algorithm.first_size}; raise it, or lower pop_size"
-        )
-    integers = problem.layout.integer_mask if problem.layout.integers else np.zeros(problem.dim, bool)
-    bound = algorithm.bind(Task(problem.dim, budget, integers, problem.noisy, problem.constrained))
-    if bound is None:
-        raise ValueError(f"{type(algorithm).__name__} does not apply to this problem; choose another algorithm")
-    if not isinstance(bound, Chain) and budget < (needed := bound.spec(problem.dim).min_evaluations):
-        raise ValueError(f"budget={budget} is too small for {type(algorithm).__name__}, which needs {needed}; raise it")
-    solvers, plan = flatten(bound if isinstance(bound, Chain) else Chain(phases=(Phase(solver=bound),)), budget)
-    specs = [solver.spec(problem.dim) for solver in solvers]
-    if (size := max(spec.pop_size for spec in specs)) * problem.dim > MOST_COORDINATES:
-        raise ValueError(f"pop_size={size} in {problem.dim} dimensions is over 2**31 coordinates; lower pop_size")
-    is_lone = plan.end == 2 and vars(plan.steps[1].phase) == vars(Phase(solver=None)) and specs[0].sample  # type: ignore[arg-type]
-    return solvers, None if is_lone else plan
-
-
-def _with_evaluator_for(solvers: tuple[Solver, ...], problem: Problem) -> Problem:
-    evaluator = problem.evaluator
-    for spec in (solver.spec(problem.dim) for solver in solvers):
-        if spec.reads_outputs and "aux" not in evaluator.functions.joint:
-            raise ValueError(
-                "this solver reads the objective's outputs; return (value, outputs), and pass has_aux=True"
-            )
-        evaluator = replace_unchecked(evaluator, with_outputs=True) if spec.reads_outputs else evaluator
-        evaluator = evaluator.in_chunks(spec.chunk_size) if spec.chunk_size else evaluator
-    return problem if evaluator is problem.evaluator else replace_unchecked(problem, evaluator=evaluator)
-
-
-def _starting_points(x0: PyTree, problem: Problem, algorithm: Solver, first: Solver, budget: int) -> AnyArray:
-    rows = problem.layout.flatten("x0", x0, problem.dtype)
-    spec = first.spec(problem.dim)
-    size = algorithm.first_size if isinstance(algorithm, Algorithm) else spec.pop_size if spec.sample else len(rows)
-    if len(rows) > size:
-        raise ValueError(f"x0 holds {len(rows)} points, but pop_size is {size}; pass fewer, or raise pop_size")
-    if len(rows) > budget:
-        raise ValueError(f"x0 holds {len(rows)} points, which budget={budget} cannot pay for; pass fewer")
-    if checks.is_traced((rows, problem.bounds)):
-        return rows
-    lower, upper = problem.bounds
-    outside = np.argwhere(~((lower <= rows) & (rows <= upper) & np.isfinite(rows)))
-    if len(outside):
-        i, j = outside[0]
-        raise ValueError(
-            f"x0 has {rows[i, j]!s} in {problem.layout.name_of(j)}; "
-            f"it must be finite and lie in [{lower[j]!s}, {upper[j]!s}]"
-        )
-    return rows

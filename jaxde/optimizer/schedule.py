@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde.contract import Chain, Phase, Solver
+from jaxde.contract.phases import STRETCH
 from jaxde.operators.points import take
 from jaxde.state import Schedule
 
@@ -27,6 +28,7 @@ class Step(NamedTuple):
     solver: int = -1  # the number of a phase's solver, unless that is a chain
     following: int = 0  # the position after this step and all that it holds
     window: int = 0  # the evaluations planned for it in the first round
+    first_round: int = 0  # of the chain that holds this step, if its rounds grow
 
     @property
     def phase(self) -> Phase:
@@ -38,6 +40,8 @@ class Plan:
     """Position 0 stands for the whole run, and the position after the last step for its end."""
 
     steps: tuple[Step, ...]
+    batch_size: int = 1
+    avoids_bounds: bool = False
 
     @property
     def end(self) -> int:
@@ -61,10 +65,11 @@ def flatten(chain: Chain, budget: int) -> tuple[tuple[Solver, ...], Plan]:
     steps = [Step(chain=0)]
 
     def add(chain: Chain, own_position: int, length: int) -> None:
+        length = STRETCH * chain.first_round if chain.first_round else length
         for phase, window in zip(chain.phases, chain.windows(length), strict=True):
             position = len(steps)
             options = tuple((name, value) for name, value in vars(phase).items() if name != "solver")
-            steps.append(Step(chain=own_position, options=options, window=window))
+            steps.append(Step(chain=own_position, options=options, window=window, first_round=chain.first_round or 0))
             if not isinstance(phase.solver, Chain):
                 solvers.extend([phase.solver] * all(_differ(phase.solver, other) for other in solvers))
                 number = next(j for j, other in enumerate(solvers) if not _differ(phase.solver, other))
@@ -80,7 +85,7 @@ def flatten(chain: Chain, budget: int) -> tuple[tuple[Solver, ...], Plan]:
             steps.append(Step(chain=own_position, following=len(steps) + 1))
 
     add(chain, 0, budget)
-    return tuple(solvers), Plan(tuple(steps))
+    return tuple(solvers), Plan(tuple(steps), chain.batch_size or 1, bool(chain.avoids_bounds))
 
 
 def _differ(a: Solver, b: Solver) -> bool:
@@ -108,7 +113,17 @@ def _window(plan: Plan, position: Array, length: Array, spent: Array) -> Array:
     takers = jnp.maximum(1, (takes_rest & in_chain).sum(dtype=jnp.int32))
     rest_so_far = rest - rest // takers * (takers - (takes_rest & is_so_far).sum(dtype=jnp.int32))
     owed = claims.sum(where=is_so_far, dtype=jnp.int32) + jnp.where((takes_rest & is_so_far).any(), rest_so_far, 0)
-    return jnp.minimum(jnp.maximum(owed - spent, claims[position]), caps[position])
+    window = jnp.minimum(jnp.maximum(owed - spent, claims[position]), caps[position])
+    return window if plan.batch_size == 1 else jnp.maximum(window - window % plan.batch_size, plan.batch_size)
+
+
+def _round_length(plan: Plan, position: Array, start: Array, end: Array) -> Array:
+    """Return the length of a round that begins at `start`: all that came before it, and a first round more."""
+    left = end - start
+    if not any(step.first_round for step in plan.steps):
+        return left
+    first = jnp.array([step.first_round for step in plan.steps], jnp.int32)[position]
+    return jnp.where((first > 0) & (left // STRETCH - first > start), first + start, left)
 
 
 def next_phase(plan: Plan, schedule: Schedule, nfev: Array, is_wanted: Array, needs_gain: bool) -> Schedule:
@@ -127,7 +142,8 @@ def next_phase(plan: Plan, schedule: Schedule, nfev: Array, is_wanted: Array, ne
         starts = schedule.starts
         ends = schedule.ends
         chain = chains[position]
-        window = _window(plan, position, ends[chain] - starts[chain], start - starts[chain])
+        length = _round_length(plan, position, starts[chain], ends[chain])
+        window = _window(plan, position, length, start - starts[chain])
         end = start + jnp.minimum(window, ends[chain] - start)
         enters = is_phase[position] & is_wanted[position] & (end > nfev)
         has_gained = (schedule.improved_at > starts[chain]) | (not needs_gain)

@@ -28,12 +28,16 @@ def first_count(engine: Engine) -> int:
 
 def first_points(engine: Engine, key: Array) -> Array:
     """Return the first solver's sample, or else uniform points, with `x0` in the leading rows."""
-    box = engine.problem.box
+    box = engine.box
     key = key if engine.sampling_mask is None else key_words(key) ^ engine.sampling_mask
     rng = Rng(key, 0, "sample", engine.problem.dtype)
     x = uniform(rng, first_count(engine), box) if engine.spec.sample is None else engine.spec.sample(rng, box)
-    x = x if engine.x0 is None else x.at[: len(engine.x0)].set(engine.x0)
-    return jnp.clip(x, box.lower[None], box.upper[None])
+    x = jnp.clip(x, box.lower[None], box.upper[None])
+    if engine.x0 is None:
+        return x
+    return x.at[: len(engine.x0)].set(
+        jnp.clip(engine.x0, engine.problem.box.lower[None], engine.problem.box.upper[None])
+    )
 
 
 def _unevaluated(engine: Engine, x: Array) -> Points:
@@ -182,6 +186,6 @@ def _starting_point(engine: Engine, state: State) -> Points:
     """Return the incumbent, or for a fresh start a random point in the middle of the box."""
     schedule: Any = state.schedule
     rng = Rng(schedule.key, state.nit, "start", engine.problem.dtype)
-    random = _unevaluated(engine, engine.problem.box.at(rng.uniform((1, engine.problem.dim), 0.3, 0.7)))
+    random = _unevaluated(engine, engine.box.at(rng.uniform((1, engine.problem.dim), 0.3, 0.7)))
     is_fresh = engine.plan.at(schedule.position, lambda step: step.phase.fresh)  # type: ignore[union-attr]
     return engine.completed(tree_where(is_fresh, random, state.best[None]), state)

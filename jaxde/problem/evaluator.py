@@ -52,6 +52,11 @@ class Evaluator(Module, abc.ABC):
         return self
 
     @property
+    def batch_size(self) -> int | None:
+        """How many evaluations cost no more than one, unless the user says. With None the solver may choose."""
+        return 1
+
+    @property
     def work_per_row(self) -> float:
         """What a padding row costs in the user's functions, once they are read: see `work_of`."""
         return 0

@@ -22,6 +22,7 @@ from jaxde.problem.functions import Functions
 from jaxde.problem.scores import Outputs, Scores, objective_values
 
 _MAX_BYTES_KNOWN = 2**28
+_USUAL_WORKERS = 8  # assumed of a map that does not tell; the number of cores would make the run depend on the machine
 
 
 class _Stop(Exception):
@@ -52,6 +53,10 @@ class Host(Evaluator):
 
     map: Opaque | None = static()
     known: Opaque | None = static(default=None)  # of a dict: by integer point, its row of the scores
+
+    @property
+    def batch_size(self) -> int:
+        return 1 if self.map is None else _workers_of(self.map.value)
 
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         repeats = self.layout.integer_mask.any() and not self.noisy
@@ -136,6 +141,15 @@ class Host(Evaluator):
             rows = ((aux, j) for aux, batch in zip(auxes, values, strict=True) for j in range(len(batch)))
             auxes = tuple(_row_of(aux, j) for aux, j in rows)
         return np.fromiter(auxes, object, len(auxes))
+
+
+def _workers_of(mapper: Any) -> int:
+    """Return the size of the pool whose `map` this is. The standard library's pools tell it only privately."""
+    if mapper is map:
+        return 1
+    pool = getattr(getattr(mapper, "func", mapper), "__self__", mapper)
+    sizes = (getattr(pool, name, None) for name in ("_max_workers", "_processes"))
+    return next((size for size in sizes if isinstance(size, int)), _USUAL_WORKERS)
 
 
 def _row_of(aux: PyTree, row: int) -> PyTree:

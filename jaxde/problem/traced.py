@@ -54,6 +54,10 @@ class Traced(Evaluator):
             return compute(self, rows, key, generation, count)
 
     @property
+    def batch_size(self) -> int | None:
+        return None
+
+    @property
     def work_per_row(self) -> float:
         if self.program is None:
             return 0

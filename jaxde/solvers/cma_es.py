@@ -40,18 +40,19 @@ class CMAES(Solver):
 
     pop_size: PopSize = static(default=hansen_size, converter=_as_pop_size)
     sigma: ArrayLike = 0.2
+    diagonal: bool | None = static(default=None)  # True or None, which an earlier checkpoint stands for
 
     def __post_init__(self) -> None:
         checks.number("sigma", self.sigma, 1e-30)
 
     @property
     def _adaptation(self) -> CovarianceAdaptation:
-        return CovarianceAdaptation(samples=self.pop_size)  # type: ignore[arg-type]
+        return CovarianceAdaptation(samples=self.pop_size, diagonal=self.diagonal)  # type: ignore[arg-type]
 
     def bind(self, task: Task) -> CMAES:
         if not callable(self.pop_size):
             return self
-        return self.replace(pop_size=max(4, self.pop_size(task.dim, task.budget)))
+        return self.replace(pop_size=task.in_whole_batches(max(4, self.pop_size(task.dim, task.budget))))
 
     def spec(self, dim: int) -> Spec:
         samples = self._adaptation.samples
@@ -79,14 +80,19 @@ def _mean(population: Points, memory: Memory) -> Array:
     return memory.distribution.mean[None]
 
 
-def cma_es(*, pop_size: int | Callable[[int, int], int] = hansen_size, sigma: ArrayLike = 0.2) -> CMAES:
+def cma_es(
+    *, pop_size: int | Callable[[int, int], int] = hansen_size, sigma: ArrayLike = 0.2, diagonal: bool = False
+) -> CMAES:
     """CMA-ES with negative weights (Hansen 2016). It learns the shape of a rotated valley from the ranks of samples.
 
         x = m + σ·N(0, C)
 
     The mean m starts at the incumbent, and σ at `sigma` times the width of the box in each coordinate. A generation
-    has `pop_size` samples, by default 4 + ⌊3·ln D⌋, and costs O(D³). A sample outside the box is clipped. The search
-    ends once its samples no longer differ; `chain(phase(cma_es(), fresh=True), repeat=True)` starts it again.
+    has `pop_size` samples, by default 4 + ⌊3·ln D⌋ rounded up to whole batches, and costs O(D³). A sample outside the
+    box is clipped. The search ends once its samples no longer differ;
+    `chain(phase(cma_es(), fresh=True), repeat=True)` starts it again.
+
+    With `diagonal`, it learns only a scale for each coordinate (Ros and Hansen 2008), in time and memory linear in D.
 
     Examples:
         >>> def valley(x):
@@ -95,4 +101,5 @@ def cma_es(*, pop_size: int | Callable[[int, int], int] = hansen_size, sigma: Ar
         >>> print(result.x.round(3))
         [1. 1.]
     """
-    return CMAES(pop_size=pop_size, sigma=sigma)
+    checks.flags(diagonal=diagonal)
+    return CMAES(pop_size=pop_size, sigma=sigma, diagonal=bool(diagonal) or None)

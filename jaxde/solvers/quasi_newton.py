@@ -5,39 +5,44 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
+from jaxde._base.module import static
 from jaxde._base.types import PyTree
 from jaxde.contract import Request, Solver, Spec, Task
 from jaxde.operators import Generation, Points, QuasiNewton
+from jaxde.operators.descent import DONE, QuasiNewtonState
 from jaxde.operators.generation import GRADIENT_COST
-from jaxde.operators.quasi_newton import DONE, QuasiNewtonState
 
 
 class QuasiNewtonSolver(Solver):
     """See `quasi_newton`."""
 
+    width: int | None = static(default=None)
+
+    @property
+    def _descent(self) -> QuasiNewton:
+        return QuasiNewton(width=self.width)
+
     def bind(self, task: Task) -> QuasiNewtonSolver | None:
-        return None if task.integers.all() else self
+        return None if task.integers.all() else self.replace(width=task.width if task.width > 1 else None)
 
     def spec(self, dim: int) -> Spec:
         # A step takes the starting point, a gradient, and a point on the line.
         return Spec(min_evaluations=2 + min(dim, GRADIENT_COST), reads_constraints=True, jacobian_rows=1)
 
     def init(self, gen: Generation) -> tuple[Points, QuasiNewtonState]:
-        state = QuasiNewton().start(gen, gen.x[0], gen.box.widths, gen.population.constraint_count)
+        state = self._descent.start(gen, gen.x[0], gen.box.widths, gen.population.constraint_count)
         return gen.population, state
 
     def ask(self, gen: Generation, memory: QuasiNewtonState) -> tuple[Array, PyTree]:
-        return QuasiNewton().ask(gen, memory), ()
+        return self._descent.ask(gen, memory), ()
 
     def request(self, gen: Generation, memory: QuasiNewtonState) -> Request:
-        wants_gradient = QuasiNewton().wants_gradient(memory)
-        count = jnp.where(wants_gradient, 1, QuasiNewton().count(gen, memory))
-        return Request(count=count, jacobians=jnp.int32(wants_gradient))
+        return Request(self._descent.points(gen, memory), jacobians=jnp.int32(self._descent.wants_gradient(memory)))
 
     def tell(
         self, gen: Generation, memory: QuasiNewtonState, trials: Points, notes: PyTree
     ) -> tuple[Points, QuasiNewtonState]:
-        return gen.population, QuasiNewton().tell(gen, memory, trials)
+        return gen.population, self._descent.tell(gen, memory, trials)
 
     def done(self, gen: Generation, memory: QuasiNewtonState) -> Array:
         return memory.phase == DONE

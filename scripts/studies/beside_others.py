@@ -2,6 +2,7 @@
 
     pip install ".[peers]"
     python scripts/studies/beside_others.py bbob --dims 5 10 20 40 --instances 11 12 13
+    python scripts/studies/beside_others.py bbob --dims 10 --batch-size 32 --optimisers jaxde pycma
     python scripts/studies/beside_others.py cec2006 --seeds 1 2 3 --optimisers jaxde
 
 Each finished run is added to a file in --out, so the same command goes on after an interruption.
@@ -37,12 +38,14 @@ class Counted:
     def __init__(self, function: Callable, lower: np.ndarray, upper: np.ndarray, budget: int, solved: float):
         self.function, self.lower, self.upper, self.budget, self.solved = function, lower, upper, budget, solved
         self.errors: list[float] = []
+        self.batch_size = 1
         self.constrained = function(lower[None] + 1e-3)[1] is not None
 
     def __call__(self, rows: np.ndarray) -> tuple:
         errors, g, h = self.function(rows)
         feasible = (g <= 0).all(axis=1) & (np.abs(h) <= 1e-4).all(axis=1) if self.constrained else True
         self.errors += (counted := np.where(feasible & ~np.isnan(errors), errors, np.inf)).tolist()
+        self.errors += [np.inf] * (-len(rows) % self.batch_size)  # a batch costs the same, full or not
         if len(self.errors) >= self.budget or counted.min() <= self.solved:
             raise Finished
         return errors, g, h
@@ -51,6 +54,7 @@ class Counted:
 def jaxde_default(problem: Counted, seed: int) -> None:
     options = dict.fromkeys(["constraints", "equalities"], problem.constrained) | {"host": True, "batched": True}
     fun = problem if problem.constrained else lambda rows: problem(rows)[0]
+    options |= {"batch_size": problem.batch_size}
     jaxde.minimize(fun, problem.lower, problem.upper, key=jax.random.key(seed), budget=problem.budget, **options)
 
 
@@ -82,7 +86,8 @@ def pycma_restarts(problem: Counted, seed: int) -> None:
     import cma
 
     rng, dim, widths = np.random.default_rng(seed), len(problem.lower), problem.upper - problem.lower
-    for size in (int(4 + 3 * np.log(dim)) * 2**restart for restart in itertools.count()):
+    first = max(int(4 + 3 * np.log(dim)), problem.batch_size)
+    for size in (first * 2**restart for restart in itertools.count()):
         options = {"bounds": [0, 1], "popsize": size, "seed": rng.integers(1, 2**31), "verbose": -9}
         search, lagrangian = cma.CMAEvolutionStrategy(rng.uniform(0.1, 0.9, dim), 0.2, options), None
         while not search.stop():
@@ -122,11 +127,16 @@ def cec2006(number: int, dim: int, run: int) -> Counted:
     return Counted(function, problem.lower, problem.upper, 200_000, 1e-4)
 
 
-def outcome(problem: Counted, optimiser: str, seed: int) -> list[float]:
-    """The least error after 1%, 10% and all of the budget."""
+def outcome(problem: Counted, optimiser: str, seed: int, batch_size: int) -> list[float]:
+    """The least error after 1%, 10% and all of the budget, or in batches after 10, 33 and 100 of them."""
+    counts = [problem.budget // part for part in (100, 10, 1)]
+    if batch_size > 1:
+        counts = [rounds * batch_size for rounds in (10, 33, 100)]
+        problem.batch_size = batch_size
+        problem.budget = counts[-1]
     with contextlib.suppress(Finished):
         OPTIMISERS[optimiser](problem, seed)
-    return [min(problem.errors[: problem.budget // part]) for part in (100, 10, 1)]
+    return [min(problem.errors[:count]) for count in counts]
 
 
 def main() -> None:
@@ -135,6 +145,7 @@ def main() -> None:
     parser.add_argument("--optimisers", nargs="+", choices=OPTIMISERS, default=list(OPTIMISERS))
     parser.add_argument("--dims", nargs="+", type=int, default=[5, 10, 20, 40])
     parser.add_argument("--instances", "--seeds", nargs="+", type=int, default=[11, 12, 13])
+    parser.add_argument("--batch-size", type=int, default=1)
     parser.add_argument("--out", type=Path, default=Path("results/others"))
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -143,7 +154,7 @@ def main() -> None:
     make, dims = (bbob, given.dims) if given.suite == "bbob" else (cec2006, [0])
     numbers = [n for n in range(1, 25) if make is bbob or n not in (20, 22)]
     for dim, name in itertools.product(dims, given.optimisers):
-        file, errors = given.out / f"{given.suite}-{dim}-{name}.jsonl", collections.defaultdict(list)
+        file, errors = given.out / f"{given.suite}-{dim}-{name}-{given.batch_size}.jsonl", collections.defaultdict(list)
         done = (
             {tuple(run): found for run, found in map(json.loads, file.read_text().splitlines())}
             if file.exists()
@@ -151,7 +162,7 @@ def main() -> None:
         )
         for run in itertools.product(numbers, given.instances):
             if run not in done:
-                done[run] = outcome(make(run[0], dim, run[1]), name, 100 * run[1] + run[0])
+                done[run] = outcome(make(run[0], dim, run[1]), name, 100 * run[1] + run[0], given.batch_size)
                 with file.open("a") as lines:
                     print(json.dumps([run, done[run]]), file=lines)
             errors[run[0]].append(done[run])
