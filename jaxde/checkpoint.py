@@ -25,6 +25,7 @@ from jaxde.finishing import confirming_budget
 from jaxde.optimizer import Optimizer, starting
 from jaxde.optimizer.ask_and_tell import proposal_for_user
 from jaxde.optimizer.engine import Engine
+from jaxde.optimizer.resuming import state_from_record
 from jaxde.state import State
 
 FORMAT_VERSION = 4
@@ -135,7 +136,7 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
             if saved.version < 4 and earlier.is_earlier_default(opt.algorithm, saved.origin):
                 _require_same(earlier.default_difference(opt.algorithm, engine, saved.origin))
                 _check_numbers(saved, engine.numbers()[: 2 * engine.problem.dim])
-                state = earlier.state_of_default(engine, saved.arrays, saved.constraint_count)
+                state = state_from_record(engine, saved.arrays, saved.constraint_count)
             else:
                 state = _state_of(engine, saved)
         except _Mismatch as mismatch:
@@ -218,6 +219,10 @@ def _state_of(engine: Engine, saved: _Contents) -> State:
         raise _Mismatch(f"only one of them has {unshared[0]}")
     batch = stored["nfev"].shape
     stored["numbers"] = stored["numbers"].astype(engine.problem.dtype)
+    resized = {name.partition("[")[0] for name, array in expected.items() if stored[name].shape != batch + array.shape}
+    if engine.plan is not None and resized == {"memory"}:  # the settings are the same, so `batch_size` is another
+        _check_numbers(saved, engine.numbers())
+        return state_from_record(engine, stored, saved.constraint_count)
     for name, array in expected.items():
         if (stored[name].shape, stored[name].dtype) != (batch + array.shape, array.dtype):
             raise _Mismatch(

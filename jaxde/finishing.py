@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +25,7 @@ from jaxde.solvers.quasi_newton import quasi_newton
 from jaxde.state import State, Status
 
 _CANDIDATES = 8
-_ENDED_IN_GOOD_ORDER = (Status.BUDGET, Status.STAGNATION, Status.CONVERGED)
+_ENDED_IN_GOOD_ORDER = (Status.BUDGET, Status.STAGNATION, Status.CONVERGED, Status.TIME_LIMIT)
 
 
 def evaluations_per_iteration(dim: int) -> int:
@@ -48,15 +50,42 @@ def _has_ended_with(state: State, *statuses: Status) -> Array:
     return jnp.isin(state.status, np.array(statuses, np.int32))
 
 
-def polish(search: Optimizer, problem: Problem, state: State, key: Array, reserve: int, history_at: list[int]) -> State:
+def finish(
+    search: Optimizer,
+    problem: Problem,
+    state: State,
+    key: Array,
+    polishing: int,
+    confirming: int,
+    history_at: list[int],
+    deadline: float,
+) -> State:
+    """Spend the evaluations that were set aside. The history counts them as the last of the budget."""
+    if deadline < math.inf and state.status != Status.BUDGET:  # the budget may be no measure of what time allows
+        confirming = min(confirming, max(2, int(state.nfev) // 9))
+    state = polish(search, problem, state, key, polishing, history_at, deadline)
+    if confirming:
+        state = confirm(search.engine, problem, state, key, confirming)
+    origin = dict(state.origin) | {"history_at": str(tuple(map(int, history_at)))}
+    return state.replace(origin=tuple(origin.items()))
+
+
+def polish(
+    search: Optimizer, problem: Problem, state: State, key: Array, reserve: int, history_at: list[int], deadline: float
+) -> State:
     """Go on with `quasi_newton` as a last phase, unless the run had a reason to end for good.
 
     The state keeps the search's own memory, so that it can be resumed. The history counts the phase as the last of the
     budget, and has entries for all of `history_at` afterwards.
     """
     budget = search.budget + max(1, reserve)
-    last_phase = Chain(phases=(phase(quasi_newton(), evaluations=max(1, reserve)),), strict=False)
-    options = {"target": search.engine.target, "gradient": search.engine.wants_gradients}
+    engine = search.engine
+    last_phase = Chain(
+        phases=(phase(quasi_newton(), evaluations=max(1, reserve)),),
+        strict=False,
+        avoids_bounds=engine.plan and engine.plan.avoids_bounds,
+    )
+    options = {"target": engine.target, "gradient": engine.wants_gradients, "batch_size": engine.batch_size}
     wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER)
     with in_precision(problem.dtype):
         later = jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan)
@@ -70,7 +99,7 @@ def polish(search: Optimizer, problem: Problem, state: State, key: Array, reserv
     opt = Optimizer(last_phase, problem, budget, history_at=counts, **options).traced()  # type: ignore[arg-type]
     status = jnp.where(wanted, Status.RUNNING.value, state.status)
     start = state.replace(nfev=jnp.int32(search.budget), status=status, traces=None)
-    after = run_interruptibly(opt, key, take_over(opt.engine, start, key))
+    after = run_interruptibly(opt, key, take_over(opt.engine, start, key), deadline=deadline)
     state = state.replace(
         best=after.best,
         aux=after.aux,

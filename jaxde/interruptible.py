@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,6 +13,7 @@ from jax import Array
 
 from jaxde._base.compiling import for_caller, is_outside_jit
 from jaxde._base.interrupts import watching_for_interrupts
+from jaxde._base.module import replace_unchecked
 from jaxde.optimizer import compiled, python_loop
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.optimizer import Optimizer
@@ -19,6 +21,7 @@ from jaxde.optimizer.python_loop import Interrupted, with_status
 from jaxde.state import State, Status
 
 _SECONDS_PER_CHUNK = 0.2
+_BLAME_THE_GRADIENT = "This run takes gradients too, which can fail where values do not; if so, pass gradient=False."
 
 
 def run_interruptibly(
@@ -27,9 +30,16 @@ def run_interruptibly(
     state: State | None = None,
     callback: Callable[[State], object] | None = None,
     progress: bool = False,
+    deadline: float = math.inf,
 ) -> State:
-    """Return the final state of a run. Ctrl-C ends it with what has been found. A traced run is left to itself."""
+    """Return the final state of a run. A traced run is left to itself.
+
+    Ctrl-C ends it with what has been found, and so does the `deadline`, which is a time of `time.monotonic`.
+    """
     opt = opt.traced()
+    if deadline < math.inf:
+        problem = replace_unchecked(opt.problem, evaluator=opt.problem.evaluator.until(deadline))
+        opt = replace_unchecked(opt, engine=replace_unchecked(opt.engine, problem=problem))
     with contextlib.ExitStack() as stack:
         raise_if_interrupted = stack.enter_context(watching_for_interrupts())
         try:
@@ -47,13 +57,14 @@ def run_interruptibly(
         if progress:
             from tqdm import tqdm
 
-            bar = stack.enter_context(tqdm(total=opt.budget, initial=int(state.nfev), unit="eval", unit_scale=True))
+            total = opt.budget if deadline == math.inf else None
+            bar = stack.enter_context(tqdm(total=total, initial=int(state.nfev), unit="eval", unit_scale=True))
         if opt.engine.plan is not None and getattr(opt.problem.evaluator, "map", None):
             compiler = stack.enter_context(ThreadPoolExecutor(1))
             compiler.submit(_compile_ahead, opt.engine, state, key, jax.enable_x64.value)
 
         driver = compiled if opt.is_traceable else python_loop
-        pace = _Pace(opt.budget) if callback is None else lambda nfev: nfev + 1
+        pace = _Pace(opt.budget, deadline) if callback is None else lambda nfev: nfev + 1
         try:
             for state, nfev, is_running in driver.chunks(opt.engine, state, key, pace):  # noqa: B020
                 if progress:
@@ -63,9 +74,16 @@ def run_interruptibly(
                     state = with_status(state, Status.STOPPED)
                     break
                 raise_if_interrupted()
+                if is_running and time.monotonic() > deadline:
+                    state = with_status(state, Status.TIME_LIMIT)
+                    break
         except KeyboardInterrupt as interruption:
             state = interruption.state if isinstance(interruption, Interrupted) else state
             state = with_status(state, Status.INTERRUPTED)
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if opt.engine.jacobian is not None and "callback" in str(error).lower():
+                error.args = (f"{error}\n\n{_BLAME_THE_GRADIENT}",)
+            raise
     return for_caller(state, opt.problem.dtype)
 
 
@@ -77,14 +95,15 @@ def _compile_ahead(engine: Engine, state: State, key: Array, x64: bool) -> None:
 class _Pace:
     """Gives the evaluation count at which each chunk ends, so that a chunk takes about a fifth of a second."""
 
-    def __init__(self, budget: int):
+    def __init__(self, budget: int, deadline: float):
         self.budget = budget
+        self.deadline = deadline
         self.nfev: int | None = None
         self.started = 0.0
 
     def __call__(self, nfev: int) -> int:
-        now = time.perf_counter()
-        growth = min(8, _SECONDS_PER_CHUNK / max(now - self.started, 1e-6))
+        now = time.monotonic()
+        growth = min(8, min(_SECONDS_PER_CHUNK, self.deadline - now) / max(now - self.started, 1e-6))
         chunk = 1 if self.nfev is None else max(1, int((nfev - self.nfev) * growth))
         self.nfev = nfev
         self.started = now

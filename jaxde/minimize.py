@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import math
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxde import finishing
 from jaxde._base import checks
+from jaxde._base.compiling import is_outside_jit
 from jaxde._base.layout import is_array, namespace
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
@@ -47,6 +50,7 @@ def minimize(
     state: State | Result | None = None,
     padding: float | None = None,
     batch_size: int | None = None,
+    max_time: float | None = None,
     **problem_options: Any,
 ) -> Result:
     """Minimise `fun` between `lower` and `upper`, or minimise a `Problem`.
@@ -58,7 +62,9 @@ def minimize(
 
     Args:
         key: a JAX random key.
-        budget: the most points to evaluate; by default 10,000 per dimension.
+        budget: the most points to evaluate; by default 10,000 per dimension, or with `max_time` no limit.
+        max_time: end the run after this many seconds, compiling included, with the status `TIME_LIMIT`. Work that is
+            under way is finished first. With `polish` or noise, the last tenth of the time is for those.
         algorithm: a name, an `Algorithm`, or another `Solver` such as a `chain`; by default `default_algorithm(dim)`.
         x0: as for `Optimizer`. If the bounds are two numbers, the solution takes the structure of `x0`.
         target, patience, stop, history_at, trace, padding, batch_size: as for `Optimizer`.
@@ -81,15 +87,15 @@ def minimize(
         >>> print(f"{result.x['slope']:.3f} {result.x['offset']:.3f} {result.success}")
         2.000 -1.000 True
     """
+    started = time.monotonic()
+    seconds = _seconds(max_time)
     problem = _problem_of(fun, lower, upper, x0, problem_options)
     if callback is not None:
         checks.function("callback", callback)
     checks.flags(progress=progress)
-    budget = (
-        min(10_000 * problem.dim, MOST_EVALUATIONS)
-        if budget is None
-        else checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
-    )
+    if budget is None:
+        budget = min(10_000 * problem.dim, MOST_EVALUATIONS) if max_time is None else MOST_EVALUATIONS
+    budget = checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
     state = state.state if isinstance(state, Result) else state
     if not isinstance(state, State | None):
         raise TypeError(f"state is a {type(state).__name__}; pass a State, or the Result of an earlier minimize")
@@ -116,15 +122,28 @@ def minimize(
         batch_size=batch_size,
     ).traced()
 
-    state = run_interruptibly(opt, key, None if state is None else opt.resume(state), callback, progress)
+    state = None if state is None else opt.resume(state)
+    deadline = started + seconds * (0.9 if searching < budget else 1)
+    state = run_interruptibly(opt, key, state, callback, progress, deadline)
     if searching < budget:
-        state = _finish(opt, problem, state, key, polishing, confirming, list(history_at))
+        state = finishing.finish(opt, problem, state, key, polishing, confirming, list(history_at), started + seconds)
     result = opt.result(state)
     if checks.is_traced(opt.problem.evaluator):
         result = result.replace(
             fun=_differentiable(result.fun, problem.traced(lambda: [1]).evaluator, state.best.x, key)
         )
     return replace_unchecked(result, _state=state)
+
+
+def _seconds(max_time: float | None) -> float:
+    if max_time is None:
+        return math.inf
+    if not is_outside_jit():
+        raise TypeError("max_time works only outside jit, vmap and grad, where there is a clock; there, give a budget")
+    checks.number("max_time", max_time)
+    if max_time <= 0:
+        raise ValueError(f"max_time={max_time!r} must be a positive number of seconds")
+    return float(max_time)
 
 
 def _problem_of(fun: Callable | Problem, lower: PyTree, upper: PyTree, x0: PyTree, options: dict[str, Any]) -> Problem:
@@ -166,17 +185,6 @@ def _algorithm_for(
 def _first_size_of(state: State) -> int:
     size = dict(state.origin).get("algorithm.pop_size", "")
     return int(size) if size.isdigit() else state.members.x.shape[-2]
-
-
-def _finish(
-    opt: Optimizer, problem: Problem, state: State, key: Array, polishing: int, confirming: int, history_at: list[int]
-) -> State:
-    """Spend the evaluations that were set aside. The history counts them as the last of the budget."""
-    state = finishing.polish(opt, problem, state, key, polishing, history_at)
-    if confirming:
-        state = finishing.confirm(opt.engine, problem, state, key, confirming)
-    origin = dict(state.origin) | {"history_at": str(tuple(map(int, history_at)))}
-    return state.replace(origin=tuple(origin.items()))
 
 
 @jax.custom_jvp

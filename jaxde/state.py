@@ -20,7 +20,7 @@ from jaxde.operators.points import Points
 
 
 class Status(enum.IntEnum):
-    """Why a run ended. `BUDGET`, `TARGET`, `STAGNATION`, `STOPPED` and `CONVERGED` are successes."""
+    """Why a run ended. `BUDGET`, `TARGET`, `STAGNATION`, `STOPPED`, `CONVERGED` and `TIME_LIMIT` are successes."""
 
     RUNNING = 0
     BUDGET = 1
@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 8
     NAN_TRIALS = 9
     CONVERGED = 10
+    TIME_LIMIT = 11
 
 
 _MESSAGES = {
@@ -42,6 +43,7 @@ _MESSAGES = {
     Status.STAGNATION: "The run stagnated: the best point did not improve within `patience` generations.",
     Status.STOPPED: "The stopping rule, the callback or the objective stopped the run.",
     Status.CONVERGED: "The search converged, or its last phase ended, before the budget was spent.",
+    Status.TIME_LIMIT: "The time that `max_time` allows is spent.",
     Status.INTERRUPTED: "The run was interrupted; this is the best point so far.",
     Status.NOT_FINITE: "No finite value of the objective was found.",
     Status.INFEASIBLE: "No feasible point was found; this is the one with the least violation.",
@@ -241,7 +243,7 @@ def result_of(state: State) -> Result:
         njev=jnp.zeros_like(state.nit) if state.njev is None else state.njev,
         status=status,
         success=((status >= Status.BUDGET.value) & (status <= Status.STOPPED.value))
-        | (status == Status.CONVERGED.value),
+        | (status >= Status.CONVERGED.value),
         history=state.history,
         traces=state.traces,
         aux=state.aux,

@@ -2,22 +2,15 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Collection
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxde._base.module import first_difference, settings
 from jaxde._compat.names import FIELDS
 from jaxde.algorithms.default import Relay
-from jaxde.operators import Points
-from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer.engine import Engine
-from jaxde.optimizer.resuming import take_over
-from jaxde.state import Proposal, State
 
 _RENAMED = {old: new for names in FIELDS.values() for old, new in names.items()}
 
@@ -59,34 +52,3 @@ def default_difference(relay: Any, engine: Engine, origin: dict[str, str]) -> st
         {name: saved.get(name) for name in parts} | {name: origin.get(name) for name in {*others, "trace"}},
         {name: ours.get(name) for name in parts} | others,
     )
-
-
-def state_of_default(engine: Engine, stored: dict[str, Any], constraint_count: int) -> State:
-    """Keep the run's counts, history, best point, population and pending proposal, and begin a new round."""
-
-    def points(name: str) -> Points:
-        fields = ("x", "fitness", "violation", "present")
-        return Points(**{field: stored.get(f"{name}.{field}") for field in fields})  # type: ignore[arg-type]
-
-    record: dict[str, Any] = {
-        name: stored.get(name) for name in ("nfev", "nit", "njev", "history", "stalled", "status")
-    }
-    state = State(
-        members=points("members"),
-        best=points("best"),
-        memory=None,
-        traces={name[8:-2]: array for name, array in stored.items() if name.startswith("traces[")} or None,
-        numbers=stored["numbers"],
-        origin=(),
-        layout=engine.problem.layout,
-        constraint_count=constraint_count,
-        **record,
-    )
-    batched = functools.reduce(
-        lambda function, _: jax.vmap(function), state.nfev.shape, lambda each: take_over(engine, each, ANY_KEY)
-    )
-    state = batched(jax.tree.map(jnp.asarray, state))
-    if "proposal.size" not in stored:
-        return state
-    x, size, key = (jnp.asarray(stored[f"proposal.{name}"]) for name in ("points", "size", "key"))
-    return state.replace(proposal=Proposal(x, size, notes=jnp.ones(size.shape, bool), key=key))

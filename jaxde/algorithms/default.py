@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxde import operators as ops
 from jaxde._base import checks
-from jaxde._base.module import replace_unchecked
+from jaxde._base.module import replace_unchecked, static
 from jaxde.algorithms.default_recipe import recipe
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.rdex import rdex
@@ -23,6 +23,7 @@ class Relay(Algorithm):
     """See `relay`. It is an `Algorithm` for the sake of its DE's options, and runs as the chain of its `recipe`."""
 
     search: Algorithm | None = None
+    is_search_ours: bool | None = static(default=None)  # whether `search_for` chose it, and may choose again
 
     def __post_init__(self) -> None:
         if not isinstance(self.search, Algorithm | None) or isinstance(self.search, Relay):
@@ -30,7 +31,8 @@ class Relay(Algorithm):
         super().__post_init__()
 
     def replace(self, **changes: Any) -> Self:
-        return super().replace(**_options_of(changes.get("search")) | changes)
+        given = {"is_search_ours": None} | _options_of(changes["search"]) if "search" in changes else {}
+        return super().replace(**given | changes)
 
     @property
     def least_size(self) -> int:
@@ -39,10 +41,16 @@ class Relay(Algorithm):
     def sized(self, dim: int, budget: int) -> Self:
         sized = super().sized(dim, budget)
         search = search_for(dim) if self.search is None else self.search
-        return replace_unchecked(sized, search=search.replace(**sized.shared_fields))
+        is_ours = self.search is None or self.is_search_ours
+        return replace_unchecked(sized, search=search.replace(**sized.shared_fields), is_search_ours=is_ours)
 
     def bind(self, task: Task) -> Chain | None:
-        return recipe(self.sized(task.dim, task.budget).search, task).bind(task)  # type: ignore[arg-type]
+        sized: Any = self.sized(task.dim, task.budget)
+        search = sized.search
+        if task.is_constrained and sized.is_search_ours:  # RDEx is too greedy for local minima along a constraint
+            repair = ops.midpoint if sized.repair is own_repair else sized.repair
+            search = jso(**sized.shared_fields | {"repair": repair})
+        return recipe(search, task).bind(task)
 
     spec = ask = tell = Chain.spec  # type: ignore[assignment]
 
@@ -64,17 +72,19 @@ def _options_of(search: object) -> dict[str, Any]:
 
 
 def relay(**options: Any) -> Relay:
-    """Relay, jaxde's default: a `chain` in which three searches take the budget in turn, round after round.
+    """Relay, jaxde's default: a `chain` in which four searches take the budget in turn, in growing rounds.
 
     1. `multi_start` descends from the best point so far, and then from new points, for a tenth of the round.
-    2. `cma_es` starts afresh, for up to 1,200·D evaluations, and longer while it leads. If it finds nothing better and
-       there are exact gradients, the descents get up to another quarter of the round.
-    3. The DE `search` starts afresh, planned for nearly all that is left, and a last descent follows. By default it is
-       jSO below 20 dimensions and RDEx from there on. If it converges sooner, the next round begins.
+    2. From five dimensions on, `coordinate_search` tests whether the function is separable, and solves it if so.
+    3. `cma_es` gets up to 1,200·D evaluations, and more while it leads. Above 100 dimensions it is diagonal. If it
+       finds nothing better and there are exact gradients, the descents get another turn.
+    4. The DE `search` is planned for nearly all that is left of the round, and a last descent follows. By default it
+       is jSO, or RDEx from 20 dimensions on if there are no constraints.
 
-    There are no descents for a noisy or wholly integer problem, and there is no CMA-ES above 100 dimensions.
-    `pop_size` (by default `sizes.round_size`), `restrained`, `repair`, `sampling` and `constraint_handling`
-    (`operators.EpsilonLevel`) are the DE's. A `search` brings its own, and those given here override them.
+    There are no descents for a noisy or wholly integer problem. Only `x0`, integers and fixed coordinates are ever
+    exactly on a bound. `pop_size` (by default `sizes.round_size`, and rounded up to whole batches), `restrained`,
+    `repair`, `sampling` and `constraint_handling` (`operators.EpsilonLevel`) are the DE's. A `search` brings its own,
+    and those given here override them.
 
     Examples:
         >>> algorithm = jaxde.relay(search=jaxde.lshade())
@@ -101,4 +111,4 @@ def default_algorithm(dim: int, **options: Any) -> Algorithm:
     if options and "search" in own:
         raise ValueError(f"{next(iter(options))} would go to the DE that search= replaces; give it to that one")
     search = search_for(checks.whole_number("dim", dim), pop_size=round_size, repair=own_repair, **options)
-    return relay(**{"search": search} | own)
+    return relay(**{"search": search, "is_search_ours": not (options or "search" in own) or None} | own)

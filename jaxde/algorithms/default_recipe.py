@@ -45,7 +45,7 @@ def recipe(de: Algorithm, task: Task) -> Chain:
         cma_es, share=cma_share, evaluations=cma_limit, fresh=not task.has_x0, until=_cma_lags, extend=_cma_gains
     )
     more_descents = phase(descents, share=second_share or 0.01, when=_descents_lead)
-    evolution = phase(_widened(de, task, is_ample), fresh=fresh)
+    evolution = phase(_widened(de, task), fresh=fresh)
     last_descent = phase(descents, share=0.011, evaluations=100 * task.dim)
 
     legs = [
@@ -62,9 +62,8 @@ def recipe(de: Algorithm, task: Task) -> Chain:
 
 def _cma_es(task: Task, window: int, most: int, is_large: bool) -> Solver:
     """It gets as many samples as still leave it the generations that it needs to converge."""
-    samples = max(cma.hansen_size(task.dim, window), window // (100 + 20 * task.dim))
-    samples = max(4, min(samples, most))
-    samples = max(samples, _free_width(task))
+    affordable = min(window // 300, 64) if is_large else min(window // (100 + 20 * task.dim), most)
+    samples = max(affordable, min(cma.hansen_size(task.dim, window), most), _free_width(task), 4)
     return cma.cma_es(pop_size=task.in_whole_batches(samples), diagonal=is_large)
 
 
@@ -73,7 +72,7 @@ def _free_width(task: Task) -> int:
     return min(task.dim, 32) if task.batch_size is None and task.budget >= _AMPLE * task.dim else 1
 
 
-def _widened(de: Algorithm, task: Task, is_ample: bool) -> Solver:
+def _widened(de: Algorithm, task: Task) -> Solver:
     """Return the DE with a population of whole batches, which does not shrink below one."""
     de = de.replace(pop_size=task.in_whole_batches(de.first_size))
     if (final_size := getattr(de, "final_size", None)) is None:
@@ -96,7 +95,7 @@ def _differences_are_spent(gen: Generation, memory: starts.Memory) -> Array | bo
 
 def _leader_goes_on(gen: Generation, memory: starts.Memory) -> Array:
     """A descent that has reached the incumbent may finish, within two and a half times the phase's share."""
-    return memory.leads.any() & (gen.nfev // 5 < gen.budget // 2)
+    return (memory.leads & (memory.descent.iterations > 0)).any() & (gen.nfev // 5 < gen.budget // 2)
 
 
 def _cma_lags(gen: Generation, memory: cma.Memory) -> Array:

@@ -148,7 +148,7 @@ def result(state: State) -> Result:
 
 
 def _evaluate(engine: Engine, rows: AnyArray) -> tuple[Scores | None, BaseException | None]:
-    """Return the rows' scores. After Ctrl-C or a `StopIteration`, return those that were done, and that cause."""
+    """Return the rows' scores. If evaluation was halted, return those that were done, and the cause."""
     try:
         return engine.problem.evaluator.scores(rows), None
     except Halted as halted:
@@ -158,6 +158,8 @@ def _evaluate(engine: Engine, rows: AnyArray) -> tuple[Scores | None, BaseExcept
 def _end_by(halt: BaseException, state: State) -> State:
     if isinstance(halt, KeyboardInterrupt):
         raise Interrupted(for_caller(state, state.best.x.dtype)) from None
+    if isinstance(halt, TimeoutError):
+        return with_status(state, Status.TIME_LIMIT) if int(state.status) == Status.RUNNING else state
     if not int(state.nfev):
         raise RuntimeError("the objective raised StopIteration before it gave any value") from halt
     return with_status(state, Status.STOPPED)

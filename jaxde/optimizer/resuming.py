@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ast
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +15,13 @@ from jax.typing import ArrayLike
 from jaxde._base import checks
 from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import first_difference, replace_unchecked, tree_where
+from jaxde._base.types import PyTree
 from jaxde.operators.points import Points
 from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer.compiled import Transition, hand_over
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.starting import with_empty_solvers
-from jaxde.state import State
+from jaxde.state import Proposal, State
 
 
 def resume(engine: Engine, state: State) -> State:
@@ -86,10 +89,17 @@ def _resume(engine: Engine, state: State) -> State:
         proposal=None,
     )
     if (schedule := state.schedule) is not None:
-        # A chain spends a larger budget on a new round. One that had ended ends again when it hands over.
+        # A chain spends a larger budget on a new round, and starts one if its solvers have other sizes now.
+        anew = with_empty_solvers(engine, state, schedule.key)
+        # One that had ended ends again when it hands over.
         ended = schedule._replace(is_over=schedule.is_over | (schedule.position == len(schedule.starts)))
-        state = with_empty_solvers(engine, state, schedule.key) if has_more_budget else state.replace(schedule=ended)
+        are_alike = _shapes(anew.memory) == _shapes(state.memory)
+        state = anew if has_more_budget or not are_alike else state.replace(schedule=ended)
     return state.replace(status=engine.status(state))
+
+
+def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
+    return [leaf.shape for leaf in jax.tree.leaves(tree)]
 
 
 def _regrow(engine: Engine, state: State) -> State:
@@ -105,3 +115,34 @@ def _regrow(engine: Engine, state: State) -> State:
 
     members, memory = jax.tree.map(cut, engine.solver.init(gen), is_leaf=lambda node: isinstance(node, Points))
     return tree_where(size > state.members.size, state.replace(members=members, memory=memory), state)
+
+
+def state_from_record(engine: Engine, stored: dict[str, Any], constraint_count: int) -> State:
+    """Keep a checkpoint's counts, history, best point, population and pending proposal, and begin a new round."""
+
+    def points(name: str) -> Points:
+        fields = ("x", "fitness", "violation", "present")
+        return Points(**{field: stored.get(f"{name}.{field}") for field in fields})  # type: ignore[arg-type]
+
+    record: dict[str, Any] = {
+        name: stored.get(name) for name in ("nfev", "nit", "njev", "history", "stalled", "status")
+    }
+    state = State(
+        members=points("members"),
+        best=points("best"),
+        memory=None,
+        traces={name[8:-2]: array for name, array in stored.items() if name.startswith("traces[")} or None,
+        numbers=stored["numbers"],
+        origin=(),
+        layout=engine.problem.layout,
+        constraint_count=constraint_count,
+        **record,
+    )
+    batched = functools.reduce(
+        lambda function, _: jax.vmap(function), state.nfev.shape, lambda each: take_over(engine, each, ANY_KEY)
+    )
+    state = batched(jax.tree.map(jnp.asarray, state))
+    if "proposal.size" not in stored:
+        return state
+    x, size, key = (jnp.asarray(stored[f"proposal.{name}"]) for name in ("points", "size", "key"))
+    return state.replace(proposal=Proposal(x, size, notes=jnp.ones(size.shape, bool), key=key))

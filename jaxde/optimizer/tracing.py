@@ -15,6 +15,7 @@ from jaxde.optimizer.compiled import Transition, without_functions
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.stages import stages_of
 from jaxde.problem.call import Call, SettledCall
+from jaxde.problem.evaluator import Evaluator
 from jaxde.problem.tracing import Program
 from jaxde.state import State
 
@@ -28,7 +29,7 @@ def trace_functions(engine: Engine) -> Engine:
         return engine
     engine = with_revision(engine)
     if engine.wants_gradients and any(each.spec.jacobian_rows for each in engine.for_each_solver()):
-        engine = replace_unchecked(engine, jacobian=engine.problem.evaluator.jacobian())
+        engine = _with_jacobian(engine)
     engine = _weigh_objective(engine)
     with in_precision(engine.problem.dtype):
         problem = engine.problem.traced(lambda: batch_sizes(engine))
@@ -49,6 +50,22 @@ def with_revision(engine: Engine) -> Engine:
     return replace_unchecked(engine, revision=revision)
 
 
+def _with_jacobian(engine: Engine) -> Engine:
+    problem = engine.problem
+    if not problem.evaluator.traceable:
+        return engine
+    traced = problem.evaluator.traced(lambda: [starting.first_count(engine)])
+    engine = replace_unchecked(engine, jacobian=problem.evaluator.jacobian(traced))
+    return _keeping(engine, traced)
+
+
+def _keeping(engine: Engine, traced: Evaluator) -> Engine:
+    """A trace serves every number of rows, unless the functions take whole batches."""
+    if engine.problem.batched:
+        return engine
+    return replace_unchecked(engine, problem=replace_unchecked(engine.problem, evaluator=traced))
+
+
 def _weigh_objective(engine: Engine) -> Engine:
     """A costly objective makes a smaller saving of rows worth a compilation."""
     specs = [each.spec for each in engine.for_each_solver()]
@@ -57,13 +74,10 @@ def _weigh_objective(engine: Engine) -> Engine:
         return engine
     problem = engine.problem
     evaluator = problem.evaluator.traced(lambda: [starting.first_count(engine)])
-    if not problem.batched:  # then this trace serves every shape
-        problem = replace_unchecked(problem, evaluator=evaluator)
     cost = 1 + evaluator.work_per_row / (_WORK_PER_COORDINATE * problem.dim)
     # A power of two, so that most objectives share the programs that do not contain them.
-    return replace_unchecked(
-        engine, problem=problem, min_saving=engine.min_saving / float(2 ** np.floor(np.log2(cost)))
-    )
+    min_saving = engine.min_saving / float(2 ** np.floor(np.log2(cost)))
+    return replace_unchecked(_keeping(engine, evaluator), min_saving=min_saving)
 
 
 def batch_sizes(engine: Engine) -> set[int]:

@@ -22,7 +22,10 @@ from jaxde.problem.tracing import Program
 
 
 class Halted(Exception):
-    """Evaluation ended early, by Ctrl-C or a `StopIteration`, which is the cause. `scores` has the finished rows."""
+    """Evaluation ended early, for a cause: Ctrl-C, a `StopIteration` or a `TimeoutError`.
+
+    `scores` has the finished rows.
+    """
 
     def __init__(self, scores: Scores | None):
         super().__init__()
@@ -61,12 +64,19 @@ class Evaluator(Module, abc.ABC):
         """What a padding row costs in the user's functions, once they are read: see `work_of`."""
         return 0
 
+    def until(self, deadline: float) -> Self:
+        """An evaluator that halts within a batch, if it can, once `time.monotonic` has passed the deadline."""
+        return self
+
     def in_chunks(self, size: int) -> Self:
         """An evaluator that can skip padding in chunks of this size, if it computes padding at all."""
         return self
 
-    def jacobian(self) -> Program | None:
-        """A function from a row to the gradients of its value, constraint values and outputs, if JAX can make one."""
+    def jacobian(self, traced: Self) -> Program | None:
+        """A function from a row to the gradients of its value, constraint values and outputs, if one is worth having.
+
+        `traced` is this evaluator once it has read the functions.
+        """
         return None
 
     @abc.abstractmethod

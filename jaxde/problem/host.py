@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
+import math
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
@@ -53,10 +55,14 @@ class Host(Evaluator):
 
     map: Opaque | None = static()
     known: Opaque | None = static(default=None)  # of a dict: by integer point, its row of the scores
+    deadline: float = static(default=math.inf)
 
     @property
     def batch_size(self) -> int:
         return 1 if self.map is None else _workers_of(self.map.value)
+
+    def until(self, deadline: float) -> Self:
+        return replace_unchecked(self, deadline=deadline)
 
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         repeats = self.layout.integer_mask.any() and not self.noisy
@@ -103,6 +109,8 @@ class Host(Evaluator):
         try:
             for outputs in self._each(np.asarray(rows)):
                 finished.append(outputs)
+                if time.monotonic() > self.deadline:
+                    raise Halted(self._scored(self._joined(finished))) from TimeoutError()
         except (KeyboardInterrupt, _Stop) as halt:
             cause = halt if isinstance(halt, KeyboardInterrupt) else StopIteration(*halt.args)
             raise Halted(self._scored(self._joined(finished)) if finished else None) from cause

@@ -23,6 +23,7 @@ from jaxde.problem.functions import Functions
 from jaxde.problem.scores import Outputs, objective_values
 from jaxde.problem.tracing import Program
 
+_FEW_COORDINATES = 10
 _MAX_FORWARD = 50
 
 
@@ -72,19 +73,32 @@ class Traced(Evaluator):
             else replace_unchecked(self, chunk_size=min(size, self.chunk_size or size))
         )
 
-    def jacobian(self) -> Program | None:
+    def jacobian(self, traced: Self) -> Program | None:
         def values(self: Traced, row: Array) -> Array:
             scores = self.scores(row[None])
             columns = [scores.values[:, None], scores.constraint_values, scores.outputs]
             return jnp.concatenate([part[0] for part in columns if part is not None])
 
-        # Reverse mode fails on a while loop, and forward mode is too slow in many dimensions.
-        for jacobian in () if self.noisy else (jax.jacrev, jax.jacfwd)[: 1 + (self.layout.dim <= _MAX_FORWARD)]:
+        for jacobian in traced._modes_of_differentiation():
             with contextlib.suppress(Exception), in_precision(self.dtype):  # whatever is wrong shows in `traced` too
                 return Program.of(
                     jacobian(values, argnums=1), self, [(jax.ShapeDtypeStruct((self.layout.dim,), self.dtype),)]
                 )
         return None
+
+    def _modes_of_differentiation(self) -> list[Callable]:
+        """Return the ways to a Jacobian, the best first. Forward mode costs a pass for each coordinate."""
+        traces = [] if self.program is None else self.program.traces.values()
+        names = {name for trace in traces for name in trace.operations.primitives}
+        if self.noisy:
+            return []
+        if self.layout.dim > _FEW_COORDINATES:
+            return [jax.jacrev, jax.jacfwd][: 1 + (self.layout.dim <= _MAX_FORWARD)]
+        if "while" in names:
+            # Reverse mode gets through such a loop only by a rule of its own, which costs far more than differences.
+            return [] if any(name.startswith("custom_vjp") for name in names) else [jax.jacfwd, jax.jacrev]
+        # Reverse mode keeps every step of a scan in memory.
+        return [jax.jacfwd, jax.jacrev] if "scan" in names else [jax.jacrev, jax.jacfwd]
 
     def _chunk_rows(self, count: int) -> int:
         """The rows of each of the fewest equal chunks that hold `count`."""

@@ -47,6 +47,9 @@ def cases(seed: int) -> Iterator[Case]:
         z = mixing @ (x - shift[:300])
         return in_steps((z**2 + 1 - jnp.cos(2 * np.pi * z)).sum(), 1e-3)
 
+    def ellipsoid(x: Any) -> Any:
+        return in_steps(jnp.linalg.norm(scales * (x - shift[:600])), 0.01)
+
     def chained(x: Any) -> Any:
         z = x - shift
         return in_steps(jnp.abs(z + 0.5 * jnp.roll(z, 1)), 0.01).sum()
@@ -54,13 +57,7 @@ def cases(seed: int) -> Iterator[Case]:
     yield Case("a sum of staircases", lambda x: in_steps(jnp.abs(x - shift[:500]), 0.01).sum(), 500, 5, 100_000)
     yield Case("a classifier's error rate", lambda x: ((data @ x > 0) != labels).mean(dtype=float), 400, 3, 30_000)
     yield Case("ripples, coupled and rounded", coupled_ripples, 300, 5, 60_000)
-    yield Case(
-        "an ellipsoid's norm, rounded",
-        lambda x: in_steps(jnp.linalg.norm(scales * (x - shift[:600])), 0.01),
-        600,
-        5,
-        100_000,
-    )
+    yield Case("an ellipsoid's norm, rounded", ellipsoid, 600, 5, 100_000)
     yield Case("staircases in a chain", chained, 1000, 5, 100_000)
 
 
@@ -78,9 +75,8 @@ def by_evosax(strategy: type, case: Case, key: jax.Array) -> float:
 
 
 def by_jaxde(case: Case, key: jax.Array) -> float:
-    return float(
-        jaxde.minimize(case.fun, np.full(case.dim, -case.reach, float), case.reach, key=key, budget=case.budget).fun
-    )
+    reach = np.full(case.dim, float(case.reach))
+    return float(jaxde.minimize(case.fun, -reach, reach, key=key, budget=case.budget).fun)
 
 
 def main() -> None:

@@ -110,6 +110,17 @@ def describe(jaxpr: Any) -> tuple[str, tuple[Parameter, ...]]:
     return _descriptions[jaxpr]
 
 
+def _inner_jaxprs(step: Any) -> list[Any]:
+    parameters = [item for value in step.params.values() for item in (value if type(value) is tuple else [value])]
+    return list(filter(_is_jaxpr, parameters))
+
+
+def primitives_of(jaxpr: Any) -> set[str]:
+    """Return the names of the operations, at any depth."""
+    inner = (primitives_of(each) for step in jaxpr.eqns for each in _inner_jaxprs(step))
+    return {step.primitive.name for step in jaxpr.eqns}.union(*inner)
+
+
 def work_of(jaxpr: Any) -> float:
     """One for each number that is computed, or infinity if the trace calls code that JAX cannot see."""
     return sum(map(_work_of_step, jaxpr.eqns))
@@ -119,8 +130,7 @@ def _work_of_step(step: Any) -> float:
     name = step.primitive.name
     if "callback" in name or name == "ffi_call":
         return math.inf
-    parameters = [item for value in step.params.values() for item in (value if type(value) is tuple else [value])]
-    if inner := list(filter(_is_jaxpr, parameters)):
+    if inner := _inner_jaxprs(step):
         repeats = _ASSUMED_ITERATIONS if name == "while" else step.params.get("length", 1)
         return repeats * sum(map(work_of, inner))
     sizes = [[getattr(atom.aval, "size", 1) for atom in atoms] for atoms in (step.invars, step.outvars)]

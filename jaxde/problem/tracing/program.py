@@ -48,6 +48,15 @@ class Operations:
             return work_of(self.jaxpr)
         return 0
 
+    @property
+    def primitives(self) -> set[str]:
+        """The names of the operations, or none if they are unknown."""
+        with contextlib.suppress(Exception):
+            from jaxde.problem.tracing.jaxprs import primitives_of
+
+            return primitives_of(self.jaxpr)
+        return set()
+
 
 class Trace(Module):
     """A function traced for one shape of arguments."""
