@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,49 +24,54 @@ _AMPLE = 5000  # evaluations per dimension
 def recipe(de: Algorithm, task: Task) -> Chain:
     """Return the phases that `relay` describes."""
     length = longest_single_round(task)
-    is_ample = length >= _AMPLE * task.dim
-    is_large = task.dim > _FULL_COVARIANCE_UP_TO
     has_descents = not (task.is_noisy or task.integers.all())
     has_sweeps = task.dim >= _SWEEPS_FROM and length >= 40 * task.dim
-    # Descents exploit a first guess. Where there is one, or there are none, the other searches must do so too.
-    fresh = has_descents and not task.has_x0
+    has_cma = task.dim > 1
+    has_switches = task.is_constrained and bool(task.integers.any())
 
-    candidates = min(max(4, task.dim), 20, de.first_size)
-    descents = (
-        starts.multi_start(candidates=candidates).bind(task._replace(budget=length // 10)) or starts.multi_start()
-    )
+    # Only a descent can follow a change of the integers into the narrow region that it leaves the real variables.
+    first_share = 0.5 if has_switches and has_descents else 0.1
+    descents = starts.multi_start(candidates=min(max(4, task.dim), 20, de.first_size))
+    descents = descents.bind(task._replace(budget=length // 10)) or descents
     # With an ample budget the DE makes better use of it than CMA-ES, unless noise misleads its selection.
-    cma_limit = (400 if is_ample and not task.is_noisy else 1200) * max(task.dim, task.width // 4)
-    cma_share = 0.75 if is_large else 0.54
-    cma_es = _cma_es(task, min(cma_limit, int(0.6 * length)), de.first_size, is_large)
-    second_share = 0.3 * (0.75 - min(cma_share, cma_limit / length))
+    is_for_de = length >= _AMPLE * task.dim and not task.is_noisy
+    cma_limit = (400 if is_for_de else 1200) * max(task.dim, task.width // 4)
+    cma_share = (0.85 if task.dim > _FULL_COVARIANCE_UP_TO else 0.64) - first_share
+    cma_es = _cma_es(task, min(cma_limit, int(0.6 * length)), de.first_size)
+    cma_rules: dict[str, Any] = {"evaluations": cma_limit, "until": _cma_lags, "extend": _cma_gains}
+    second_share = 0.3 * (0.95 - first_share - min(cma_share, cma_limit / length))
+    second_limit = max(1, round(second_share * length))
 
-    first_descents = phase(descents, share=0.1, until=_differences_are_spent, extend=_leader_goes_on)
-    sweeps = phase(coordinate_search(), share=0.01, extend=_always)
-    adaptation = phase(
-        cma_es, share=cma_share, evaluations=cma_limit, fresh=not task.has_x0, until=_cma_lags, extend=_cma_gains
+    first_descents = phase(descents, share=first_share, until=_descents_are_spent, extend=_leader_goes_on)
+    sweeps = phase(coordinate_search(), share=0.005, extend=_sweeps_go_on)
+    near_x0 = phase(cma_es, share=0.05, when=None if task.has_x0 else _never, **cma_rules)
+    adaptation = phase(cma_es, share=cma_share, fresh=True, **cma_rules)
+    more_descents = phase(
+        descents, share=second_share, evaluations=second_limit, when=_descents_lead, until=_descents_are_spent
     )
-    more_descents = phase(descents, share=second_share or 0.01, when=_descents_lead)
-    evolution = phase(_widened(de, task), fresh=fresh)
+    evolution = phase(_widened(de, task), fresh=not task.has_x0)
     last_descent = phase(descents, share=0.011, evaluations=100 * task.dim)
 
     legs = [
         (0, first_descents, has_descents),
         (3, sweeps, has_sweeps),
-        (1, adaptation, task.dim > 1),
-        (0, more_descents.replace(evaluations=max(1, round(second_share * length))), has_descents and task.dim > 1),
+        (1, near_x0, has_cma),
+        (1, adaptation, has_cma),
+        (0, more_descents, has_descents and has_cma),
         (2, evolution, True),
         (0, last_descent, has_descents),
     ]
     phases = tuple(each.replace(labels=(("leg", leg),)) for leg, each, applies in legs if applies)
-    return Chain(phases=phases, repeat=True, strict=False, batch_size=task.width, avoids_bounds=True)
+    # A switch that is off may allow a real variable nothing but its very bound.
+    return Chain(phases=phases, repeat=True, strict=False, batch_size=task.width, avoids_bounds=not has_switches)
 
 
-def _cma_es(task: Task, window: int, most: int, is_large: bool) -> Solver:
+def _cma_es(task: Task, window: int, most: int) -> Solver:
     """It gets as many samples as still leave it the generations that it needs to converge."""
+    is_large = task.dim > _FULL_COVARIANCE_UP_TO
     affordable = min(window // 300, 64) if is_large else min(window // (100 + 20 * task.dim), most)
     samples = max(affordable, min(cma.hansen_size(task.dim, window), most), _free_width(task), 4)
-    return cma.cma_es(pop_size=task.in_whole_batches(samples), diagonal=is_large)
+    return cma.cma_es(pop_size=task.in_whole_batches(samples), diagonal=is_large).replace(warm_sigma=0.01)
 
 
 def _free_width(task: Task) -> int:
@@ -81,21 +88,31 @@ def _widened(de: Algorithm, task: Task) -> Solver:
     return de if task.width == 1 else InWholeBatches(inner=de, batch_size=task.width)
 
 
-def _always(gen: Generation, memory: object) -> Array:
+def _never(gen: Generation) -> bool:
+    return False
+
+
+def _sweeps_go_on(gen: Generation, memory: object) -> Array:
+    """The search ends by itself unless it pays. Then it may take half of what is left."""
     return gen.nfev < gen.evaluations_left
 
 
-def _differences_are_spent(gen: Generation, memory: starts.Memory) -> Array | bool:
-    """Descents are dear without gradients. They still go on under constraints, which need them most."""
-    if gen.has_gradients or gen.incumbent.violation is not None:
+def _descents_are_spent(gen: Generation, memory: starts.Memory) -> Array | bool:
+    """Descents are dear without gradients, except under constraints, which need them most.
+
+    With both, every generation solves a quadratic programme, which takes far longer than its three evaluations.
+    """
+    if gen.incumbent.violation is not None:
+        return gen.has_gradients and gen.nit >= max(300 + 10 * gen.dim, 200_000 // gen.dim**2)
+    if gen.has_gradients:
         return False
     iterations = gen.nfev // jnp.maximum(gen.dim, gen.nfev // jnp.maximum(gen.nit, 1))
     return (iterations >= 400 + 6 * gen.dim) | (~memory.leads.any() & (iterations >= 200))
 
 
 def _leader_goes_on(gen: Generation, memory: starts.Memory) -> Array:
-    """A descent that has reached the incumbent may finish, within two and a half times the phase's share."""
-    return (memory.leads & (memory.descent.iterations > 0)).any() & (gen.nfev // 5 < gen.budget // 2)
+    """A descent that has reached the incumbent may finish, within twice the phase's share."""
+    return (memory.leads & (memory.descent.iterations > 0)).any() & (gen.nfev // 2 < gen.budget)
 
 
 def _cma_lags(gen: Generation, memory: cma.Memory) -> Array:

@@ -151,7 +151,9 @@ def _is_not_worth_finishing(gen: Generation, memory: Memory) -> Array:
     has_stalled = (gap > ITERATIONS_TO_CATCH_UP * descent.rate_of_improvement) & gen.incumbent.is_feasible
     # Only the leader is worth the evaluations of its last digits.
     is_on_last_digits = descent.method >= (FORWARD if gen.has_gradients else CENTRAL)
-    return (descent.iterations > 3) & (has_stalled | (is_on_last_digits & ~memory.leads))
+    is_infeasible = (descent.iterate.values[1:] > 0).any() & gen.incumbent.is_feasible
+    has_begun = descent.iterations > 3
+    return (has_begun & has_stalled) | (is_on_last_digits & ~memory.leads & (has_begun | is_infeasible))
 
 
 def next_start(gen: Generation, restarts: Array, draws: Array) -> tuple[Array, Array]:
@@ -174,6 +176,9 @@ def next_start(gen: Generation, restarts: Array, draws: Array) -> tuple[Array, A
     small = (anywhere - origin) * jnp.exp(-math.log(1e4) * second[0] * second[1:])
 
     x = lax.select_n(restarts % 3, anywhere, near, origin + small)
+    if not gen.continuous.all():  # a descent leaves the integers as they are, so a start must change a few of them
+        is_drawn = (restarts % 3 == 0) | (second[1:] < min(0.7, 2.5 / (~gen.continuous).sum()))
+        x = jnp.where(gen.continuous, x, jnp.where(is_drawn, anywhere, incumbent))
     x_scale = lax.select_n(restarts % 3, box.widths, near_scale, jnp.abs(small))
     return jnp.clip(x, box.lower, box.upper), x_scale
 

@@ -78,7 +78,7 @@ class CovarianceAdaptation(Module):
             z = y / state.cholesky[None]
         else:
             z = lax.linalg.triangular_solve(state.cholesky, y, lower=True, transpose_a=True)
-        lengths = jnp.linalg.norm(z, axis=1)
+        lengths = jnp.sqrt(matmul(z**2, jnp.ones(gen.dim, z.dtype)))
         # Clipping can move a sample in a direction that the distribution all but excludes.
         shrinkage = jnp.minimum(1, (math.sqrt(gen.dim) + 3) / lengths)
         recombination = jnp.maximum(weights, 0) * shrinkage

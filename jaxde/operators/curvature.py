@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde._base.arithmetic import matmul
+from jaxde._base.arithmetic import matmul, sums
 
 _INTERIOR_STEPS = 30
 
@@ -36,15 +36,15 @@ class Pairs(NamedTuple):
         """
         steps, changes = (jnp.where(free[None], part, 0) for part in self)
         columns = jnp.where(free[:, None], columns, 0)
-        curvatures = (steps * changes).sum(axis=1)
-        norms = jnp.sqrt((steps**2).sum(axis=1)) * jnp.sqrt((changes**2).sum(axis=1))
+        curvatures, step_squares, change_squares = sums(steps * changes, steps**2, changes**2, axis=1)
+        norms = jnp.sqrt(step_squares) * jnp.sqrt(change_squares)
         used = curvatures > float(jnp.finfo(steps.dtype).eps) ** 0.75 * norms
         weights = jnp.where(used, lax.rsqrt(curvatures), 0)[:, None]  # each used pair gets the curvature 1
         steps = weights * steps
         changes = weights * changes
         newest = len(used) - 1 - jnp.argmax(used[::-1])
         # s·s / s·y, not the usual s·y / y·y: BFGS mends a step that is too long much sooner than one too short.
-        scale = jnp.where(used.any(), (steps[newest] ** 2).sum(), first_scale)
+        scale = jnp.where(used.any(), (step_squares / curvatures)[newest], first_scale)
 
         def solve(right: Array, transposed: bool) -> Array:
             return lax.linalg.triangular_solve(

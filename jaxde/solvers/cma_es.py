@@ -40,6 +40,7 @@ class CMAES(Solver):
 
     pop_size: PopSize = static(default=hansen_size, converter=_as_pop_size)
     sigma: ArrayLike = 0.2
+    warm_sigma: ArrayLike | None = None  # replaces `sigma` in a phase that starts from the incumbent
     diagonal: bool | None = static(default=None)  # True or None, which an earlier checkpoint stands for
 
     def __post_init__(self) -> None:
@@ -60,7 +61,9 @@ class CMAES(Solver):
 
     def init(self, gen: Generation) -> tuple[Points, Memory]:
         population = gen.population[jnp.zeros(self._adaptation.samples, jnp.int32)].first(1)
-        distribution = self._adaptation.start(gen, gen.x[0], self.sigma)  # type: ignore[arg-type]
+        is_warm = ~jnp.isnan(gen.population.fitness[0])
+        sigma = self.sigma if self.warm_sigma is None else jnp.where(is_warm, self.warm_sigma, self.sigma)
+        distribution = self._adaptation.start(gen, gen.x[0], sigma)  # type: ignore[arg-type]
         return population, Memory(distribution=distribution, degenerate_generations=jnp.int32(0))
 
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:

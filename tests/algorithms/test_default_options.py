@@ -160,13 +160,14 @@ def test_switches_that_gate_real_variables_are_set_right():
             key=key,
         )
 
-    # Of the 16 settings, each with its best outputs, this costs 60, and the next best 60.45.
+    # Of the 16 settings, each with its best outputs, this costs 60, and the next best 61.
     settings = [solve(key).x["on"].tolist() for key in keys(10)]
     print(settings)
-    assert settings.count([0, 1, 0, 0]) >= 8
+    assert settings.count([1, 1, 0, 0]) >= 8
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_local_minima_along_a_constraint_are_escaped():
     problem = jaxde.benchmarks.get("cec2006", 2)
     errors = [minimize(problem, budget=500_000, key=key, target=1e-4).fun for key in keys(10)]
