@@ -151,9 +151,12 @@ def _is_not_worth_finishing(gen: Generation, memory: Memory) -> Array:
     has_stalled = (gap > ITERATIONS_TO_CATCH_UP * descent.rate_of_improvement) & gen.incumbent.is_feasible
     # Only the leader is worth the evaluations of its last digits.
     is_on_last_digits = descent.method >= (FORWARD if gen.has_gradients else CENTRAL)
-    is_infeasible = (descent.iterate.values[1:] > 0).any() & gen.incumbent.is_feasible
-    has_begun = descent.iterations > 3
-    return (has_begun & has_stalled) | (is_on_last_digits & ~memory.leads & (has_begun | is_infeasible))
+    is_over = (descent.iterations > 3) & (has_stalled | (is_on_last_digits & ~memory.leads))
+    if gen.continuous.all():
+        return is_over
+    # These integers may leave the other coordinates no feasible point.
+    is_infeasible = (descent.iterate.values[1:] > 0).any()
+    return is_over | (is_infeasible & (is_on_last_digits | (descent.iterations > 5 + gen.dim // 2)) & ~memory.leads)
 
 
 def next_start(gen: Generation, restarts: Array, draws: Array) -> tuple[Array, Array]:

@@ -27,7 +27,10 @@ def choose_direction(gen: Generation, state: QuasiNewtonState) -> QuasiNewtonSta
     weights = jnp.concatenate([jnp.ones(1, x.dtype), state.multipliers])
     change = matmul(weights, jacobian - state.previous_jacobian)
     if is_constrained:
-        change = _damp(change, state.step, -state.step_length * matmul(weights, state.previous_jacobian))
+        slope = matmul(weights, state.previous_jacobian)
+        # Constraints that contradicted the bounds had multipliers that say nothing of the curvature.
+        is_sound = jnp.abs(slope).max() <= 100 * jnp.abs(state.previous_jacobian[0]).max()
+        change = jnp.where(is_sound, _damp(change, state.step, -state.step_length * slope), change)
     pairs = state.pairs.add(state.step, change)
 
     gradient = jacobian[0]
