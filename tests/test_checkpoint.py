@@ -255,3 +255,17 @@ def test_a_phase_that_differs_is_named():
     opt = jaxde.Optimizer(hybrid, jaxde.Problem(sphere, [-5, -5], 5), 200)
     with pytest.raises(ValueError, match=r"\(algorithm.phases\[0\].solver.pop_size was 8 and is now 9\)"):
         jaxde.load(ROOT / "tests/formats/checkpoints-4/chain.npz", opt)
+
+
+@pytest.mark.exhaustive
+def test_a_chain_goes_on_with_another_batch_size(tmp_path):
+    def optimizer(batch_size):
+        problem = jaxde.Problem(lambda x: x @ x, [-5, -5], 5, host=True)
+        return jaxde.Optimizer(jaxde.cma_es(), problem, 400, batch_size=batch_size)
+
+    saved = optimizer(8).advance(optimizer(8).init(KEY), KEY, until=100)
+    jaxde.save(tmp_path / "run", saved)
+    opt = optimizer(16)
+    for state in (jaxde.load(tmp_path / "run", opt), opt.resume(saved)):
+        assert (state.nfev, state.best_fitness) == (saved.nfev, saved.best_fitness)
+        assert opt.step(state, KEY).nfev == saved.nfev + 16

@@ -21,6 +21,8 @@ Tree = TypeVar("Tree")
 Value = TypeVar("Value")
 Converter = Callable[[Any], Any]
 
+_FEW_LEAVES = 4
+
 
 def field(*, default: Any = dataclasses.MISSING, converter: Converter | None = None, static: bool = False) -> Any:
     """Declare a `Module` field. A `converter` checks what the user passed, and gives what is stored."""
@@ -115,6 +117,8 @@ def once_per_module(compute: Callable[[Tree], Value]) -> Callable[[Tree], Value]
 
 def tree_where(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     """One of two pytrees of the same structure, picked by a traced scalar."""
+    if isinstance(condition, jax.core.Tracer) and len(jax.tree.leaves(if_true)) > _FEW_LEAVES:
+        condition = jax.lax.optimization_barrier(condition)  # or XLA would compile and compute it anew for each leaf
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 

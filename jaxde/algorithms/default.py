@@ -81,10 +81,11 @@ def relay(**options: Any) -> Relay:
     4. The DE `search` is planned for nearly all that is left of the round, and a last descent follows. By default it
        is jSO, or RDEx from 20 dimensions on if there are no constraints.
 
-    There are no descents for a noisy or wholly integer problem. Only `x0`, integers and fixed coordinates are ever
-    exactly on a bound. `pop_size` (by default `sizes.round_size`, and rounded up to whole batches), `restrained`,
-    `repair`, `sampling` and `constraint_handling` (`operators.EpsilonLevel`) are the DE's. A `search` brings its own,
-    and those given here override them.
+    There are no descents for a noisy or wholly integer problem. With `x0`, CMA-ES first searches close to the best
+    point, and the DE has that as a member. No search touches a bound, unless there are both constraints and integers.
+    `pop_size` (by default `sizes.round_size`, and rounded up to whole batches), `restrained`, `repair`, `sampling` and
+    `constraint_handling` (`operators.EpsilonLevel`) are the DE's. A `search` brings its own, and those given here
+    override them.
 
     Examples:
         >>> algorithm = jaxde.relay(search=jaxde.lshade())

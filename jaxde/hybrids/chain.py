@@ -71,8 +71,9 @@ def phase(
 def chain(*phases: Phase | Solver | str, repeat: bool = False) -> Chain:
     """A hybrid: solvers that take the budget in turn. It goes wherever an algorithm does, and into a `phase` too.
 
-    With `repeat`, the evaluations that a round leaves are a new round. Otherwise the run ends with its last phase, and
-    has the status `CONVERGED` if that is before the end of its budget. A solver stands for a phase with no options.
+    With `repeat`, the evaluations that a round leaves are a new round, and a budget above 12,500·D is split into
+    rounds that double. Otherwise the run ends with its last phase, and has the status `CONVERGED` if that is before the
+    end of its budget. A solver stands for a phase with no options.
 
     Examples:
         >>> hybrid = jaxde.chain(jaxde.phase(jaxde.jade(pop_size=20), share=0.5), jaxde.phase(jaxde.quasi_newton()))

@@ -59,7 +59,7 @@ class MultiStart(Solver):
             return self
         if task.batch_size is None:
             # Short generations are slow, so a budget that can afford it gets longer ones.
-            starts = max(1, min(task.budget // (50 * task.dim), 4))
+            starts = 4 if task.budget >= 200 * task.dim else 1
             batch_size = min(task.dim + 6, 64) if task.budget >= 500 * task.dim else 1
         else:
             starts = max(1, min(task.batch_size // 4, _MAX_STARTS))
@@ -129,7 +129,8 @@ class MultiStart(Solver):
                 descent = local.start(gen, x, x_scale, trials.constraint_count)
                 return Memory(descent=descent, restarts=own.restarts + 1, leads=jnp.asarray(False))
 
-            return lax.cond((own.descent.phase == DONE) | _is_not_worth_finishing(gen, own), restart, lambda: own)
+            is_over = (own.descent.phase == DONE) | _is_not_worth_finishing(gen, own)
+            return lax.cond(lax.optimization_barrier(is_over), restart, lambda: own)
 
         team = _for_each(learn, team, trials, None if gen.jacobians is None else gen.jacobians[:count, None])
         is_turning = (team.descent.phase == TURNING).any()
@@ -192,7 +193,7 @@ def multi_start(*, candidates: int | None = None) -> MultiStart:
     The first starts from the incumbent, which at the start of a run is the best of so many `candidates`, by default
     four. The later ones start in turn anywhere in the box, near the incumbent, and at a random order of magnitude. A
     descent ends early if, at its rate of improvement, it will not reach the incumbent. Several descents go in lockstep
-    if one cannot fill a batch, and up to four do if there are exact gradients and at least 50·D evaluations for each.
+    if one cannot fill a batch, and four do if there are exact gradients and at least 200·D evaluations.
 
     Examples:
         >>> def waves(x):

@@ -293,3 +293,12 @@ def test_outputs_and_jacobians_reach_a_solver_and_are_charged():
     assert (result.nfev, result.nit, result.njev, result.fun) == (17, 3, 5, pytest.approx(0, abs=1e-25))
     with pytest.raises(ValueError, match="has_aux=True"):
         jaxde.minimize(sphere, [-5, -5], 5, algorithm=GaussNewton(), key=KEY)
+
+
+def test_rounds_double_and_the_last_is_stretched():
+    hybrid = jaxde.chain(jaxde.phase(jaxde.de(pop_size=50), share=0.2), jaxde.de(pop_size=50), repeat=True)
+    counts = np.arange(50, 100_001, 50)
+    options = {"budget": 100_000, "history_at": counts, "trace": True}
+    problem = jaxde.Problem(lambda x, key: jax.random.uniform(key), 0, 1, noisy=True)  # it never converges
+    phases = jaxde.Optimizer(hybrid, problem, **options).run(KEY).traces["phase"]
+    assert counts[:-1][np.diff(phases) == -1].tolist() == [2500, 7500, 17_500]

@@ -65,3 +65,14 @@ def test_it_converges_and_says_so_whatever_the_scale():
     assert results.success.all()
     assert len(set(results.nfev.tolist())) == 1
     np.testing.assert_allclose(results.x, 1, atol=1e-11)
+
+
+def test_the_diagonal_form_learns_each_scale_and_keeps_no_matrix():
+    scales = np.logspace(0, 3, 50)
+    algorithm = jaxde.cma_es(diagonal=True)
+    result = jaxde.minimize(
+        lambda x: ((scales * (x - 1)) ** 2).sum(), np.full(50, -5.0), 5, algorithm=algorithm, key=KEY, target=1e-8
+    )
+    deviations = result.state.memory[0].memory.distribution.cholesky
+    assert (deviations.shape, result.nfev < 20_000) == ((50,), True)  # the full form needs about 70,000
+    assert np.ptp(np.log10(deviations * scales)) < 0.7

@@ -5,7 +5,7 @@ from scipy import optimize
 
 import jaxde
 
-from helpers import KEY
+from helpers import KEY, Recorded
 
 
 def random_programme(seed):
@@ -48,3 +48,13 @@ def test_many_starts_leave_a_local_minimum():
 
     result = jaxde.minimize(waves, -9, 9, x0=[[6.2]] * 4, algorithm=jaxde.multi_start(), key=KEY, budget=900)
     assert (result.nfev, result.fun) == (900, pytest.approx(-10))
+
+
+def test_a_wide_batch_makes_an_iteration_of_each_generation():
+    hessian = np.diag(np.logspace(0, 2, 6)) + 1
+    fun = Recorded(lambda rows: (((rows - 1) @ hessian) * (rows - 1)).sum(axis=1))
+    options = {"host": True, "batched": True, "batch_size": 24, "target": 1e-9, "x0": np.full(6, -2.0)}
+    result = jaxde.minimize(fun, np.full(6, -5.0), 5, algorithm=jaxde.quasi_newton(), key=KEY, **options)
+    assert {len(batch) for batch in fun.points[1:]} == {24}
+    assert result.status == jaxde.Status.TARGET
+    assert result.nit == result.state.memory[0].memory.iterations + 1 < 15
