@@ -83,7 +83,7 @@ def polish(
     last_phase = Chain(
         phases=(phase(quasi_newton(), evaluations=max(1, reserve)),),
         strict=False,
-        avoids_bounds=engine.plan and engine.plan.avoids_bounds,
+        avoids_bounds=engine.plan is not None and engine.plan.avoids_bounds,
     )
     options = {"target": engine.target, "gradient": engine.wants_gradients, "batch_size": engine.batch_size}
     wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER)

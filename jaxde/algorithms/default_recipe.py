@@ -92,7 +92,7 @@ def _never(gen: Generation) -> bool:
     return False
 
 
-def _sweeps_go_on(gen: Generation, memory: object) -> Array:
+def _sweeps_go_on(gen: Generation, memory: object) -> Array | bool:
     """The search ends by itself unless it pays. Then it may take half of what is left."""
     return gen.nfev < gen.evaluations_left
 

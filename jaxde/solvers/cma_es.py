@@ -70,6 +70,7 @@ class CMAES(Solver):
         return self._adaptation.ask(gen, memory.distribution), ()
 
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: PyTree) -> tuple[Points, Memory]:
+        trials = trials.replace(fitness=jnp.where(trials.mask, trials.fitness, jnp.nan))  # padding may hold anything
         distribution = self._adaptation.tell(gen, memory.distribution, trials)
         gen.expose(sigma=distribution.sigma)
         streak = jnp.where(distribution.is_degenerate, memory.degenerate_generations + 1, 0)

@@ -31,10 +31,10 @@ class Memory(NamedTuple):
 
 
 class CoordinateSearch(Solver):
-    """See `coordinate_search`. `moves` is the number of points in a generation that move a single coordinate."""
+    """See `coordinate_search`. `bind` sets `moves`, the points of a generation that move a single coordinate."""
 
     sweeps: int = static(default=128, converter=lambda given: checks.whole_number("sweeps", given, 2, 10_000))
-    moves: int | None = static(default=None)
+    moves: int = static(default=1)
 
     def bind(self, task: Task) -> CoordinateSearch | None:
         if task.is_noisy or task.is_constrained:
@@ -48,7 +48,7 @@ class CoordinateSearch(Solver):
 
     def init(self, gen: Generation) -> tuple[Points, Memory]:
         base = jnp.where(gen.continuous, gen.x[0], jnp.round(gen.x[0]))
-        rows = 1 + self.sweeps + math.ceil(self.moves / gen.dim)  # type: ignore[operator]
+        rows = 1 + self.sweeps + math.ceil(self.moves / gen.dim)
         places = jnp.full((rows, gen.dim), jnp.nan, base.dtype).at[0].set(base)
         value = jnp.zeros((), base.dtype)
         return gen.population, Memory(places, jnp.zeros_like(places), value, jnp.int32(gen.dim), jnp.asarray(False))

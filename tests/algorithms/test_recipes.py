@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde import batch
 from jaxde import operators as ops
 from jaxde.algorithms.jso import AveragedHistory, WeightedPBest
+from jaxde.optimizer import starting
 from jaxde.optimizer.stages import plan_stages, stages_of
 
 from helpers import KEY, assert_close, assert_rate, generation, outcome, over_keys, points, sphere, with_donors
@@ -52,15 +52,18 @@ def test_defaults_at_30D(name, size, mutation, control, ties, repair, archive):
 NO_DONORS = ("AGDE", "CMA-ES")  # AGDE's bands are disjoint
 
 
+def first_proposal(engine):
+    return engine.propose(starting.blank(engine, starting.first_points(engine, KEY), KEY), KEY)
+
+
 @pytest.mark.parametrize("name", [name for name in jaxde.algorithm_names() if name not in NO_DONORS])
 def test_the_prefix_changes_the_donors(name, monkeypatch):
     calls = []
     original = ops.distinct_indices
     monkeypatch.setattr("jaxde.operators.generation.distinct_indices", lambda *a: calls.append(a) or original(*a))
     for prefix in ("U-", ""):
-        batch.bytes_per_run(
-            jaxde.Optimizer(jaxde.algorithm(prefix + name, pop_size=8), jaxde.Problem(sphere, 0, 1), 99)
-        )
+        opt = jaxde.Optimizer(jaxde.algorithm(prefix + name, pop_size=8), jaxde.Problem(sphere, 0, 1), 99)
+        jax.eval_shape(lambda engine=opt.engine: first_proposal(engine.in_precision().for_each_solver()[-1]))
         assert bool(calls) == (prefix == "")
 
 
