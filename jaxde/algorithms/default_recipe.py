@@ -41,6 +41,7 @@ def recipe(de: Algorithm, task: Task) -> Chain:
     cma_rules: dict[str, Any] = {"evaluations": cma_limit, "until": _cma_lags, "extend": _cma_gains}
     second_share = 0.3 * (0.95 - first_share - min(cma_share, cma_limit / length))
     second_limit = max(1, round(second_share * length))
+    second_share = min(second_share, 0.93 - first_share - cma_share)
 
     first_descents = phase(descents, share=first_share, until=_descents_are_spent, extend=_leader_goes_on)
     sweeps = phase(coordinate_search(), share=0.005, extend=_sweeps_go_on)

@@ -38,8 +38,6 @@ def _mix(x: Array) -> Array:
 @jax.jit
 def _high_word(a: Array, b: Array) -> Array:
     """Return ⌊a·b / 2³²⌋ without 64-bit integers, which JAX may have switched off."""
-    if hasattr(lax, "mulhi"):
-        return lax.mulhi(*jnp.broadcast_arrays(a, b))
     a_high = a >> 16
     a_low = a & 0xFFFF
     b_high = b >> 16

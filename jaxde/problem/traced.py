@@ -94,9 +94,8 @@ class Traced(Evaluator):
             return []
         if self.layout.dim > _FEW_COORDINATES:
             return [jax.jacrev, jax.jacfwd][: 1 + (self.layout.dim <= _MAX_FORWARD)]
-        if "while" in names:
-            # Reverse mode gets through such a loop only by a rule of its own, which costs far more than differences.
-            return [] if any(name.startswith("custom_vjp") for name in names) else [jax.jacfwd, jax.jacrev]
+        if "while" in names and any(name.startswith("custom_vjp") for name in names):
+            return []  # a rule that takes reverse mode through such a loop costs far more than differences
         # Reverse mode keeps every step of a scan in memory.
         return [jax.jacfwd, jax.jacrev] if "scan" in names else [jax.jacrev, jax.jacfwd]
 

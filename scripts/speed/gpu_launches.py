@@ -48,7 +48,7 @@ gpu_device_info {
 }
 """
 H100_MEMORY = 60 * 2**30
-NAMES = ("DE/rand/1/bin", "jDE", "JADE", "L-SHADE", "jSO", "L-SRTDE", "RDEx")
+NAMES = ("DE/rand/1/bin", "jDE", "JADE", "L-SHADE", "jSO", "L-SRTDE", "RDEx", "Relay")
 LAUNCH_NOTHING = {"parameter", "constant", "get-tuple-element", "tuple", "bitcast", "opt-barrier"}
 Program = Callable[[tuple], Callable]
 """From devices to a function to compile for them."""

@@ -123,7 +123,7 @@ def test_the_population_holds_the_best_point():
     assert result.state.fitness.min() == result.fun < 1e-12
 
 
-@pytest.mark.parametrize(("workers", "dim"), [(8, 3), pytest.param(5, 12, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("workers", "dim"), [(8, 3), (5, 12)])
 def test_a_pool_is_kept_full(workers, dim):
     class Pool(ThreadPoolExecutor):
         def map(self, function, points):
@@ -137,7 +137,7 @@ def test_a_pool_is_kept_full(workers, dim):
     with Pool(workers) as pool:
         options = {"integrality": np.arange(dim) == 0, "host": True, "map": pool.map, "budget": 2000}
         result = minimize(fun, np.full(dim, -5.0), 5, **options)
-    assert (result.nfev, result.x[0]) == (2000, 1 + (fun(np.array([2.0])) < fun(np.array([1.0]))))
+    assert (result.nfev, result.x[0]) == (2000, 2)  # 0.21 there, and 0.23 at 1
     assert sum(sizes) / (workers * np.ceil(np.array(sizes) / workers).sum()) > 0.95
 
 
@@ -162,17 +162,7 @@ def test_switches_that_gate_real_variables_are_set_right():
 
     # Of the 16 settings, each with its best outputs, this costs 60, and the next best 61.
     settings = [solve(key).x["on"].tolist() for key in keys(10)]
-    print(settings)
     assert settings.count([1, 1, 0, 0]) >= 8
-
-
-@pytest.mark.slow
-@pytest.mark.optimised
-def test_local_minima_along_a_constraint_are_escaped():
-    problem = jaxde.benchmarks.get("cec2006", 2)
-    errors = [minimize(problem, budget=500_000, key=key, target=1e-4).fun for key in keys(10)]
-    print(errors)
-    assert np.mean(np.array(errors) <= 1e-4) >= 0.7
 
 
 class TestMaxTime:

@@ -120,10 +120,11 @@ class TestConstraints:
 @pytest.mark.exhaustive
 def test_a_gradient_costs_three_evaluations_and_can_be_switched_off():
     seen = []
-    exact = minimize(rosenbrock, np.full(10, -5.0), 10, target=1e-9, callback=lambda s: seen.append((s.nfev, s.njev)))
+    options = {"target": 1e-9, "batch_size": 1}
+    exact = minimize(rosenbrock, np.full(10, -5.0), 10, callback=lambda s: seen.append((s.nfev, s.njev)), **options)
     spent, gradients = np.diff(seen, axis=0).T
     assert set(spent[gradients == 1]) == {3}
-    differenced = minimize(rosenbrock, np.full(10, -5.0), 10, target=1e-9, gradient=False)
+    differenced = minimize(rosenbrock, np.full(10, -5.0), 10, gradient=False, **options)
     assert max(exact.fun, differenced.fun) <= 1e-9
     assert (exact.njev > 0, differenced.njev, exact.nfev < differenced.nfev) == (True, 0, True)
 
@@ -264,3 +265,21 @@ def test_a_host_function_sees_an_integer_point_once(batched):
     points = np.vstack(fun.points)
     assert len(points) == len(np.unique(points, axis=0)) < result.nfev == 300
     assert (result.x.tolist(), result.fun) == ([2, 2], pytest.approx(0.32))
+
+
+def test_the_recipe_fits_any_task():
+    dims = (1, 2, 5, 20, 101, 3000)
+    for dim, budget, batch_size in itertools.product(dims, (8, 100, 10**4, 10**6, 2**31 - 1), (None, 1, 7, 1024)):
+        for options in ({}, {"noisy": True}, {"constraints": sphere, "integrality": np.arange(dim) == 0}):
+            problem = jaxde.Problem(sphere, np.zeros(dim), 9, **options)
+            engine = jaxde.Optimizer(jaxde.relay(), problem, budget, batch_size=batch_size).engine
+            assert len(engine.solvers) <= 4  # each is compiled
+            assert engine.for_each_solver()[-1].spec.pop_size % min(batch_size or 1, budget) == 0
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+def test_local_minima_along_a_constraint_are_escaped():
+    problem = jaxde.benchmarks.get("cec2006", 2)
+    errors = [minimize(problem, budget=500_000, key=key, target=1e-4).fun for key in jax.random.split(KEY, 10)]
+    assert np.mean(np.array(errors) <= 1e-4) >= 0.7
