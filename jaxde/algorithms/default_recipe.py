@@ -36,7 +36,9 @@ def recipe(de: Algorithm, task: Task) -> Chain:
     # With an ample budget the DE makes better use of it than CMA-ES, unless noise misleads its selection.
     is_for_de = length >= _AMPLE * task.dim and not task.is_noisy
     cma_limit = (400 if is_for_de else 1200) * max(task.dim, task.width // 4)
-    cma_share = (0.85 if task.dim > _FULL_COVARIANCE_UP_TO else 0.64) - first_share
+    # A DE gets little done in many dimensions, or in few generations.
+    is_for_cma = task.dim > _FULL_COVARIANCE_UP_TO or length < 200 * task.width
+    cma_share = (0.88 if is_for_cma else 0.64) - first_share
     cma_es = _cma_es(task, min(cma_limit, int(0.6 * length)), de.first_size)
     cma_rules: dict[str, Any] = {"evaluations": cma_limit, "until": _cma_lags, "extend": _cma_gains}
     second_share = 0.3 * (0.95 - first_share - min(cma_share, cma_limit / length))
@@ -77,7 +79,7 @@ def _cma_es(task: Task, window: int, most: int) -> Solver:
 
 def _free_width(task: Task) -> int:
     """Return the least generation of a traced function with an ample budget, where short ones would take the time."""
-    return min(task.dim, 32) if task.batch_size is None and task.budget >= _AMPLE * task.dim else 1
+    return min(2 * task.dim, 64) if task.batch_size is None and task.budget >= _AMPLE * task.dim else 1
 
 
 def _widened(de: Algorithm, task: Task) -> Solver:
