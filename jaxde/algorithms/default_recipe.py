@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -79,7 +80,7 @@ def _cma_es(task: Task, window: int, most: int) -> Solver:
 
 def _free_width(task: Task) -> int:
     """Return the least generation of a traced function with an ample budget, where short ones would take the time."""
-    return min(2 * task.dim, 64) if task.batch_size is None and task.budget >= _AMPLE * task.dim else 1
+    return min(8 * math.ceil(task.dim / 4), 64) if task.batch_size is None and task.budget >= _AMPLE * task.dim else 1
 
 
 def _widened(de: Algorithm, task: Task) -> Solver:
@@ -119,8 +120,10 @@ def _leader_goes_on(gen: Generation, memory: starts.Memory) -> Array:
 
 
 def _cma_lags(gen: Generation, memory: cma.Memory) -> Array:
-    scatter = jnp.ptp(gen.population.fitness[: gen.rows // 2])
-    gap = memory.distribution.median - gen.incumbent.fitness
+    values = gen.population.fitness[: gen.rows // 2]
+    scatter = jnp.ptp(values)
+    # The running median trails far behind a search that converges fast.
+    gap = jnp.minimum(memory.distribution.median, values.max()) - gen.incumbent.fitness
     cannot_catch_up = (gap > starts.ITERATIONS_TO_CATCH_UP * scatter) & gen.incumbent.is_feasible
     return memory.distribution.is_degenerate | cannot_catch_up
 
