@@ -280,9 +280,9 @@ def run_many(
     x64 = jax.enable_x64.value or (opt.is_traceable and opt.problem.dtype == np.float64)
     options = compile_options(devices, cuda_graphs)
 
-    def run_from(start: int) -> Result:
+    def run_part(part: np.ndarray) -> Result:
         with jax.enable_x64(x64):  # the caller's setting may be local to their thread
-            return run(words[start : start + size])
+            return run(part)
 
     with jax.enable_x64(x64), jax.set_mesh(None):
         if opt.is_traceable and is_lone_cpu(devices):
@@ -292,6 +292,7 @@ def run_many(
         else:
             run = compiled(opt, size, devices, options)
     threads = threads if opt.is_traceable else 1
+    parts = np.array_split(words, min(len(words), threads * math.ceil(len(words) / (size * threads))))
     with sharing_cores(threads), ThreadPoolExecutor(threads) as pool:
-        result = jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_from, range(0, len(words), size)))
+        result = jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_part, parts))
     return result.replace(x=opt.problem.layout.assemble(result.x))

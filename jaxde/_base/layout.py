@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -198,8 +199,11 @@ class Layout:
 
     def unflatten(self, rows: AnyArray) -> PyTree:
         """Solutions from flat rows with any leading axes."""
-        leaves = self.split(rows)
-        return leaves[0] if self.structure.num_nodes == 1 else self.assemble(leaves)
+        return rows if self._is_plain_vector else self.assemble(self.split(rows))
+
+    @functools.cached_property
+    def _is_plain_vector(self) -> bool:
+        return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1 and not self.integers
 
 
 def _is_within(path: str, start: str) -> bool:

@@ -13,6 +13,7 @@ from jaxde._base import checks
 from jaxde._base.compiling import BoundedJit, for_caller, in_precision
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import AnyArray, Count
+from jaxde.operators.random import key_words
 from jaxde.optimizer import loop, starting
 from jaxde.optimizer.ask_and_tell import keep_objects
 from jaxde.optimizer.compiled import Progress, Transition, hand_over
@@ -67,6 +68,7 @@ def advance(engine: Engine, state: State, key: Array, until: Count | None) -> St
 def chunks(engine: Engine, state: State, key: Array, until: object = None) -> Iterator[Progress]:
     """Yield the state after every generation. One call of compiled code ends a generation and proposes the next."""
     state = replace_unchecked(state, proposal=None)
+    key = key_words(key)  # a typed key takes longer to pass
     while int(state.status) == Status.RUNNING:
         moves = engine.outline().for_solver_of(state).moves()
         move = moves[0 if state.schedule is not None and state.schedule.is_starting else -1]
@@ -134,7 +136,7 @@ def compile_ahead(engine: Engine, state: State, key: Array) -> None:
     """Compile the turns of every phase, so that a pool of workers need not wait for them."""
     for each in engine.outline().for_each_solver():
         for move in each.moves():
-            _turn(move, *_idle_turn(move, state, key))
+            _turn(move, *_idle_turn(move, state, key_words(key)))
 
 
 def run(engine: Engine, key: Array) -> Result:

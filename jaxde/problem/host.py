@@ -34,17 +34,18 @@ class _Stop(Exception):
 def _called(functions: Functions, layout: Layout, rows: np.ndarray) -> Outputs:
     """The functions at one row, or at a batch of them. It may run in another process."""
     try:
-        values, inequalities, equalities, aux = functions(lambda: layout.unflatten(rows.copy()))
+        outputs = functions(lambda: layout.unflatten(rows.copy()))
     except StopIteration as stop:
         raise _Stop(*stop.args) from None
     except (TypeError, IndexError) as error:
         if layout.integers and any(word in str(error) for word in ("integer", "indices", "index")):
             error.add_note("Integer coordinates arrive as whole floats; to index or count with one, write int(x[0]).")
         raise
+    values, inequalities, equalities, aux = outputs
     if functions.objective is not None and not (isinstance(values, float) and rows.ndim == 1):
         values = objective_values(values, rows.shape[:-1], np).astype(float)
     if inequalities is None and equalities is None and aux is None:
-        return Outputs(values)
+        return outputs if values is outputs.values else Outputs(values)
     # Copies, since a simulator may fill the same array at every call.
     kept = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, aux)
     return Outputs(values, jax.tree.map(np.array, inequalities), jax.tree.map(np.array, equalities), kept)

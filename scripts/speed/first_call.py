@@ -80,13 +80,16 @@ LOOPS: dict[str, Callable[[], int]] = {
 
 
 def in_this_process(name: str) -> float:
-    """Return the processor seconds of a first call, or the processor microseconds per evaluation of a second."""
+    """Return the processor seconds of a first call, or the processor microseconds per evaluation of later ones."""
     jax.config.update("jax_enable_x64", True)
-    if name in LOOPS:
-        LOOPS[name]()
-    start = time.process_time()
-    evaluations = (FIRST | LOOPS)[name]()
-    return (time.process_time() - start) * (1e6 / evaluations if evaluations else 1)
+
+    def timed() -> float:
+        start = time.process_time()
+        evaluations = (FIRST | LOOPS)[name]()
+        return (time.process_time() - start) * (1e6 / evaluations if evaluations else 1)
+
+    first = timed()
+    return first if name in FIRST else statistics.median(timed() for _ in range(TRIES))
 
 
 def in_new_process(name: str, folder: Path) -> float:

@@ -25,7 +25,7 @@ import numpy as np
 
 import jaxde
 
-from measure import Timing, compiled_timing, is_oldest_jax, machine, one_core_timing, publish, seconds, spread
+from measure import Timing, compiled_timing, machine, one_core_timing, publish, seconds, spread
 
 RUNS, SIZE, DIM, BUDGET = 51, 100, 30, 300_000
 # A slow peer gets fewer generations, each of which costs it the same.
@@ -173,18 +173,14 @@ def cold_row() -> list[str]:
         "evosax, in a scan",
         spread(theirs, "{:.2f}", " s"),
         f"{statistics.median(theirs) / statistics.median(ours):.2f}×",
-        "1×",
     ]
 
 
-def row(work: str, ours: Timing, peer: str, theirs: Timing, aims: tuple[int, int] | None = None) -> list[str]:
-    """The `aims` are for the oldest JAX and for the newest."""
-
+def row(work: str, ours: Timing, peer: str, theirs: Timing) -> list[str]:
     def shown(timing: Timing) -> str:
         return spread(timing.nanoseconds) + (f" + {timing.compile_seconds:.1f} s" if timing.compile_seconds else "")
 
-    aim = f"{aims[not is_oldest_jax()]}×" if aims else ""
-    cells = [work, shown(ours), peer, shown(theirs), f"{theirs.median / ours.median:.1f}×", aim]
+    cells = [work, shown(ours), peer, shown(theirs), f"{theirs.median / ours.median:.1f}×"]
     print(*cells, sep=" | ", file=sys.stderr)
     return cells
 
@@ -205,15 +201,13 @@ def main() -> None:
             classical,
             "evosax",
             compiled_timing(jax.vmap(evosax_run), keys(), RUNS * SHORT_BUDGET),
-            (30, 100),
         ),
-        row("the same", classical, "SciPy, vectorized", one_core_timing(scipy_run), (50, 100)),
+        row("the same", classical, "SciPy, vectorized", one_core_timing(scipy_run)),
         row(
             "the same",
             classical,
             "pygmo `de`, on CEC2013 F1",
             one_core_timing(lambda: pygmo_run("de", range(1, 2), BUDGET, F=F, CR=CR)),
-            (3, 6),
         ),
     ]
     if "mutax" in optional:
@@ -228,7 +222,6 @@ def main() -> None:
             jaxde_lshade(),
             "minionpy, on CEC2017 F1",
             one_core_timing(minionpy_run),
-            (4, 8),
         ),
         cold_row(),
         row(
@@ -236,12 +229,11 @@ def main() -> None:
             jaxde_command(),
             "pygmo `sade`",
             one_core_timing(lambda: pygmo_run("sade", range(1, 29), SHORT_BUDGET), 2),
-            (15, 30),
         ),
     ]
     publish(
         "peers",
-        ["work, 51 runs", "jaxde", "peer", "its time", "ratio", "aim"],
+        ["work, 51 runs", "jaxde", "peer", "its time", "ratio"],
         rows,
         machine(["evosax", "scipy", "pygmo", "minionpy", *optional]),
         per_version=True,
