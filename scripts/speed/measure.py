@@ -82,11 +82,13 @@ def is_oldest_jax() -> bool:
 def publish(
     section: str, header: Sequence[str], rows: Iterable[Sequence[str]], note: str, per_version: bool = False
 ) -> None:
-    """With `per_version`, the page has one such table for the oldest JAX that jaxde supports and one for the newest."""
+    """With `per_version`, the page may have one such table for the oldest JAX that jaxde supports and one for the newest."""
     section += (" oldest" if is_oldest_jax() else " newest") * per_version
     lines = ["| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)]
     text = "\n".join([*lines, "", note])
     print(text)
     before, start, rest = PAGE.read_text("utf-8").partition(f"<!-- {section} -->")
+    if not start:
+        return
     _, end, after = rest.partition(f"<!-- /{section} -->")
     PAGE.write_text(f"{before}{start}\n{text}\n{end}{after}", "utf-8")
