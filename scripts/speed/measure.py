@@ -82,7 +82,7 @@ def is_oldest_jax() -> bool:
 def publish(
     section: str, header: Sequence[str], rows: Iterable[Sequence[str]], note: str, per_version: bool = False
 ) -> None:
-    """With `per_version`, the page may have one such table for the oldest JAX that jaxde supports and one for the newest."""
+    """With `per_version`, the page may have such a table for the oldest JAX and another for the newest."""
     section += (" oldest" if is_oldest_jax() else " newest") * per_version
     lines = ["| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *rows)]
     text = "\n".join([*lines, "", note])
