@@ -21,14 +21,17 @@ from jaxde.algorithms.shade import lshade, orshade, shade
 from jaxde.batch import run_many
 from jaxde.checkpoint import load, save
 from jaxde.contract import Algorithm, Request, Solver, Spec, Task
+from jaxde.fitting.fit import Fit
 from jaxde.hybrids.chain import chain, phase
 from jaxde.hybrids.multi_start import multi_start
+from jaxde.least_squares import least_squares
 from jaxde.minimize import minimize
 from jaxde.optimizer import Optimizer
 from jaxde.problem import Problem
 from jaxde.scipy_compat import differential_evolution
 from jaxde.solvers.cma_es import cma_es
 from jaxde.solvers.coordinate_search import coordinate_search
+from jaxde.solvers.levenberg_marquardt import levenberg_marquardt
 from jaxde.solvers.quasi_newton import quasi_newton
 from jaxde.state import Result, State, Status
 
@@ -37,6 +40,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Algorithm",
     "Archive",
+    "Fit",
     "Optimizer",
     "Problem",
     "Recipe",
@@ -68,6 +72,8 @@ __all__ = [
     "jade_eig",
     "jde",
     "jso",
+    "least_squares",
+    "levenberg_marquardt",
     "load",
     "lshade",
     "lsrtde",

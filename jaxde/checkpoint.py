@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import functools
 import io
 import json
@@ -148,6 +149,20 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
     return for_caller(state, opt.problem.dtype).replace(aux=aux)
 
 
+def origin_of(path: str | PathLike) -> dict[str, str]:
+    """Return the settings that made a checkpoint."""
+    return _read(path).origin
+
+
+def load_to_resume(path: str | PathLike, opt: Optimizer) -> State:
+    """As `load`, but the checkpoint may have another budget and history, which `Optimizer.resume` then judges."""
+    origin = origin_of(path)
+    budget = int(origin["budget"])
+    history_at = ast.literal_eval(origin["history_at"])
+    then = _with_budget(opt, budget, [])  # the history may reach past the budget, into the polishing
+    return load(path, replace_unchecked(then, engine=then.engine.replace(history_at=history_at)))
+
+
 class _Mismatch(Exception):
     """What differs between a checkpoint and an optimizer."""
 
@@ -172,9 +187,13 @@ def _as_minimize_had_it(opt: Optimizer, origin: dict[str, str]) -> Optimizer:
     budget = int(origin["budget"])
     if budget == opt.budget or budget != opt.budget - confirming_budget(opt.problem, opt.budget, opt.budget - budget):
         return opt
-    history_at = [count for count in opt.engine.history_at if count <= budget]
-    shorter = Optimizer(opt.algorithm, opt.problem, budget, history_at=history_at).engine
-    return replace_unchecked(opt, engine=shorter.replace(x0=opt.engine.x0, trace=opt.engine.trace))
+    return _with_budget(opt, budget, [count for count in opt.engine.history_at if count <= budget])
+
+
+def _with_budget(opt: Optimizer, budget: int, history_at: list[int]) -> Optimizer:
+    engine = opt.engine
+    other = Optimizer(opt.algorithm, opt.problem, budget, history_at=history_at, batch_size=engine.batch_size).engine
+    return replace_unchecked(opt, engine=other.replace(x0=engine.x0, trace=engine.trace))
 
 
 def _check_numbers(saved: _Contents, numbers: jax.Array) -> None:

@@ -82,7 +82,7 @@ def run_interruptibly(
             state = with_status(state, Status.INTERRUPTED)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if opt.engine.jacobian is not None and "callback" in str(error).lower():
-                raise type(error)(f"{error}\n\n{_BLAME_THE_GRADIENT}") from None
+                error.add_note(_BLAME_THE_GRADIENT)
             raise
     return for_caller(state, opt.problem.dtype)
 

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-import inspect
 import math
 import time
 from collections.abc import Callable, Sequence
+from os import PathLike
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import finishing
+from jaxde import checkpoint, derivatives, finishing
 from jaxde._base import checks
 from jaxde._base.compiling import is_outside_jit
-from jaxde._base.layout import is_array, namespace
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
 from jaxde.algorithms import names
 from jaxde.algorithms.default import default_algorithm
+from jaxde.arguments import budget_of, problem_of
 from jaxde.contract import Algorithm, Solver
 from jaxde.interruptible import run_interruptibly
-from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.optimizer import Optimizer
 from jaxde.problem import Problem
-from jaxde.problem.evaluator import Evaluator
 from jaxde.state import Result, State
 
 
@@ -47,17 +45,18 @@ def minimize(
     polish: bool | int = False,
     callback: Callable[[State], object] | None = None,
     progress: bool = False,
-    state: State | Result | None = None,
+    state: State | Result | str | PathLike | None = None,
     padding: float | None = None,
     batch_size: int | None = None,
     max_time: float | None = None,
+    implicit: bool = False,
     **problem_options: Any,
 ) -> Result:
     """Minimise `fun` between `lower` and `upper`, or minimise a `Problem`.
 
     It works under `jit`, `vmap` and `scan`. Called plainly, it sees `fun` and its data as they are now, and
-    Ctrl-C, or a `StopIteration` from a host objective, returns the best point so far. To
-    `jax.grad` the search is a constant: `result.x` has derivative zero, and `result.fun` has that of
+    Ctrl-C, or a `StopIteration` from a host objective, returns the best point so far. Without
+    `implicit`, the search is a constant to `jax.grad`: `result.x` has derivative zero, and `result.fun` has that of
     `fun(result.x, *args)` with the point held fixed.
 
     Args:
@@ -73,9 +72,11 @@ def minimize(
         polish: set aside this many evaluations of the budget, or with True up to a fifth of it, to refine the
             best point by `quasi_newton` as a last phase, inside the box and along the constraints. Integer coordinates
             stay as they are. `history` counts these evaluations as the last of the budget.
+        implicit: give `result.x` and `result.fun` the derivatives of the minimiser, with respect to `args`, the bounds
+            and whatever the functions close over. They are NaN unless the run has converged to an isolated minimum.
         callback: called with the `State` after every generation; a true result stops the run.
         progress: show a progress bar.
-        state: go on from an earlier result, or from a state that a callback saved. The budget, which counts from
+        state: go on from an earlier result, a state, or the path of a checkpoint. The budget, which counts from
             the start, may be larger now: see `Optimizer.resume`.
         problem_options: `args`, `constraints`, `integrality`, `host` and the other options of `Problem`. With
             `noisy=True`, the last tenth of the budget chooses `result.x` and measures `result.fun` by fresh values.
@@ -89,20 +90,21 @@ def minimize(
     """
     started = time.monotonic()
     seconds = _seconds(max_time)
-    problem = _problem_of(fun, lower, upper, x0, problem_options)
+    problem, _ = problem_of(minimize, fun, lower, upper, problem_options | {"x0": x0}, minimize)
     if callback is not None:
         checks.function("callback", callback)
-    checks.flags(progress=progress)
-    if budget is None:
-        budget = min(10_000 * problem.dim, MOST_EVALUATIONS) if max_time is None else MOST_EVALUATIONS
-    budget = checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
+    checks.flags(progress=progress, implicit=implicit)
+    if implicit:
+        derivatives.check_implicit(problem)
+    budget = budget_of(budget, max_time, problem.dim)
     state = state.state if isinstance(state, Result) else state
-    if not isinstance(state, State | None):
-        raise TypeError(f"state is a {type(state).__name__}; pass a State, or the Result of an earlier minimize")
+    if not isinstance(state, State | str | PathLike | None):
+        raise TypeError(f"state is a {type(state).__name__}; pass a State, an earlier Result, or a checkpoint's path")
+    origin = None if state is None else dict(state.origin) if isinstance(state, State) else checkpoint.origin_of(state)
     polishing = finishing.polishing_budget(polish, problem, budget)
-    algorithm = _algorithm_for(algorithm, problem, budget - polishing, x0, state)
+    algorithm = _algorithm_for(algorithm, problem, budget - polishing, x0, state, origin)
     needed = algorithm.first_size if isinstance(algorithm, Algorithm) else 1
-    needed = needed if state is None else int(dict(state.origin)["budget"])
+    needed = needed if origin is None else int(origin["budget"])
     confirming = finishing.confirming_budget(problem, budget - polishing, budget - polishing - needed)
     searching = budget - polishing - confirming
     searched = [count for count in history_at if not searching < count <= budget] if searching < budget else history_at
@@ -120,18 +122,23 @@ def minimize(
         expected_runs=1,
         gradient=gradient,
         batch_size=batch_size,
-    ).traced()
-
+    )
+    state = checkpoint.load_to_resume(state, opt) if isinstance(state, str | PathLike) else state
+    opt = opt.traced()
     state = None if state is None else opt.resume(state)
     deadline = started + seconds * (0.9 if searching < budget else 1)
     state = run_interruptibly(opt, key, state, callback, progress, deadline)
     if searching < budget:
         state = finishing.finish(opt, problem, state, key, polishing, confirming, list(history_at), started + seconds)
     result = opt.result(state)
-    if checks.is_traced(opt.problem.evaluator):
-        result = result.replace(
-            fun=_differentiable(result.fun, problem.traced(lambda: [1]).evaluator, state.best.x, key)
-        )
+    if checks.is_traced(opt.problem.evaluator) or (implicit and checks.is_traced(problem)):
+        problem = problem.traced(lambda: [1])
+        if implicit:
+            x, value = derivatives.as_minimiser(state.best.x, result.fun, problem)
+            state = state.replace(best=state.best.replace(x=x))
+            result = result.replace(x=problem.layout.unflatten(x), fun=value)
+        else:
+            result = result.replace(fun=derivatives.at_fixed_point(result.fun, problem.evaluator, state.best.x, key))
     return replace_unchecked(result, _state=state)
 
 
@@ -146,28 +153,8 @@ def _seconds(max_time: float | None) -> float:
     return float(max_time)
 
 
-def _problem_of(fun: Callable | Problem, lower: PyTree, upper: PyTree, x0: PyTree, options: dict[str, Any]) -> Problem:
-    known = inspect.signature(Problem).parameters
-    strangers = [name for name in options if name not in known]
-    if strangers:
-        error = checks.unknown("argument of minimize", strangers[0], [*inspect.signature(minimize).parameters, *known])
-        raise TypeError(f"{error} (settings of the algorithm go to it, as in algorithm=jaxde.jade(pop_size=50))")
-    if isinstance(fun, Problem):
-        if lower is not None or upper is not None or options:
-            raise TypeError("fun is a Problem, which has its own bounds and options; leave them out here")
-        return fun
-    checks.function("fun", fun)
-    are_numbers = all(
-        is_array(bound) and not isinstance(bound, list | tuple) and not np.shape(bound) for bound in (lower, upper)
-    )
-    # A column is a stack of one-dimensional points.
-    if are_numbers and x0 is not None and not (is_array(x0) and namespace(x0).asarray(x0).shape[-1:] in ((), (1,))):
-        options = {"like": x0} | options
-    return Problem(fun, lower, upper, **options)
-
-
 def _algorithm_for(
-    given: str | Solver | None, problem: Problem, budget: int, x0: PyTree, state: State | None
+    given: str | Solver | None, problem: Problem, budget: int, x0: PyTree, state: object, origin: dict[str, str] | None
 ) -> Solver:
     """A population that is sized by a rule makes room for `x0`, and keeps the size that `state` began with."""
     algorithm: Any = default_algorithm(problem.dim) if given is None else given
@@ -176,25 +163,9 @@ def _algorithm_for(
         raise TypeError(f"algorithm={given!r} must be a name, such as 'JADE', or a Solver, such as jaxde.jade()")
     if not isinstance(algorithm, Algorithm) or not callable(algorithm.pop_size):
         return algorithm
-    if state is not None:
-        return algorithm.replace(pop_size=max(algorithm.least_size, _first_size_of(state)))
+    if origin is not None and (size := origin.get("algorithm.pop_size", "")).isdigit():
+        return algorithm.replace(pop_size=max(algorithm.least_size, int(size)))
+    if isinstance(state, State):
+        return algorithm.replace(pop_size=max(algorithm.least_size, state.members.x.shape[-2]))
     points = 0 if x0 is None else len(problem.layout.flatten("x0", x0, problem.dtype))
     return algorithm.replace(pop_size=max(points, algorithm.sized(problem.dim, budget).first_size))
-
-
-def _first_size_of(state: State) -> int:
-    size = dict(state.origin).get("algorithm.pop_size", "")
-    return int(size) if size.isdigit() else state.members.x.shape[-2]
-
-
-@jax.custom_jvp
-def _differentiable(value: Array, evaluator: Evaluator, x: Array, key: Array) -> Array:
-    """`value`, whose derivative is that of the objective at `x`. Only differentiation evaluates anything."""
-    return value
-
-
-@_differentiable.defjvp
-def _derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, evaluator, x, key = primals
-    _, slope = jax.jvp(lambda evaluator: evaluator.outputs(x[None], key).values[0], (evaluator,), (tangents[1],))
-    return _differentiable(*primals), slope.astype(value.dtype)

@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     NAN_TRIALS = 9
     CONVERGED = 10
     TIME_LIMIT = 11
+    UNDERFLOW = 12
 
 
 _MESSAGES = {
@@ -47,6 +48,7 @@ _MESSAGES = {
     Status.INTERRUPTED: "The run was interrupted; this is the best point so far.",
     Status.NOT_FINITE: "No finite value of the objective was found.",
     Status.INFEASIBLE: "No feasible point was found; this is the one with the least violation.",
+    Status.UNDERFLOW: "The squared residuals vanish in this precision; give their size as sigma, or use float64.",
     Status.UNBOUNDED: "The objective returned -inf.",
     Status.NAN_TRIALS: "Every trial of a generation held NaN; check the F and the mutants that your own parts return.",
 }

@@ -104,6 +104,10 @@ def max_time(solve):
     return is_near(result) and result.status == Status.TIME_LIMIT and result.nfev == BUDGET
 
 
+def implicit(solve):
+    return np.allclose(jax.jacobian(lambda centre: solve(args=(centre,), implicit=True).x)(1.0), 1)
+
+
 def like(solve):
     result = solve(lambda p: bowl(p["a"]), lower=-5, like={"a": np.zeros(3)})
     return np.allclose(result.x["a"], 1, atol=1e-3)
@@ -155,6 +159,7 @@ def bias(solve):
 IN_CI = [batch_size, max_time]
 CHECKS = [*IN_CI, budget, x0, target, patience, stop, history_at, trace, gradient, polish, callback, progress, state]
 CHECKS += [padding, like, args, constraints, equalities, has_aux, integrality, start, batched, noisy, map, bias]
+CHECKS += [implicit]
 IN_OTHER_CHECKS = {"fun", "lower", "upper", "key", "algorithm", "host", "chunk_size", "equality_tolerance"}
 
 

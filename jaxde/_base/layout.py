@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import GetAttrKey, keystr
+from jax.tree_util import GetAttrKey, SequenceKey, keystr
 from jax.typing import DTypeLike
 
 from jaxde._base import checks
@@ -129,6 +129,11 @@ class Layout:
     def integer_mask(self) -> np.ndarray:
         return np.frombuffer(self.integers, bool)
 
+    @property
+    def is_integer(self) -> np.ndarray:
+        """The `integer_mask`, with an entry for each coordinate even if there is no integer."""
+        return self.integer_mask if self.integers else np.zeros(self.dim, bool)
+
     def name_of(self, coordinate: int) -> str:
         """A flat coordinate in the user's terms: "coordinate 3", or "parameter ['w'][1, 0]"."""
         for path, shape in zip(self.paths, self.shapes, strict=True):
@@ -208,3 +213,9 @@ class Layout:
 
 def _is_within(path: str, start: str) -> bool:
     return path == start or path.startswith((f"{start}[", f"{start}."))
+
+
+def path_text(path: tuple) -> str:
+    """The way to a leaf as people would write it, such as "layer.rate" or "peaks[0]"."""
+    parts = (str(key) if type(key) is SequenceKey else f".{keystr((key,), simple=True)}" for key in path)
+    return "".join(parts).removeprefix(".")

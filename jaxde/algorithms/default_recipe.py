@@ -12,7 +12,7 @@ from jaxde.contract import Algorithm, Chain, Solver, Task
 from jaxde.contract.phases import longest_single_round
 from jaxde.hybrids import multi_start as starts
 from jaxde.hybrids.chain import phase
-from jaxde.hybrids.whole_batches import InWholeBatches
+from jaxde.hybrids.whole_batches import in_whole_batches
 from jaxde.operators import Generation
 from jaxde.solvers import cma_es as cma
 from jaxde.solvers.coordinate_search import coordinate_search
@@ -53,7 +53,7 @@ def recipe(de: Algorithm, task: Task) -> Chain:
     more_descents = phase(
         descents, share=second_share, evaluations=second_limit, when=_descents_lead, until=_descents_are_spent
     )
-    evolution = phase(_widened(de, task), fresh=not task.has_x0)
+    evolution = phase(in_whole_batches(de, task, _free_width(task)), fresh=not task.has_x0)
     last_descent = phase(descents, share=0.011, evaluations=100 * task.dim)
 
     legs = [
@@ -81,15 +81,6 @@ def _cma_es(task: Task, window: int, most: int) -> Solver:
 def _free_width(task: Task) -> int:
     """Return the least generation of a traced function with an ample budget, where short ones would take the time."""
     return min(8 * math.ceil(task.dim / 4), 64) if task.batch_size is None and task.budget >= _AMPLE * task.dim else 1
-
-
-def _widened(de: Algorithm, task: Task) -> Solver:
-    """Return the DE with a population of whole batches, which does not shrink below one."""
-    de = de.replace(pop_size=task.in_whole_batches(de.first_size))
-    if (final_size := getattr(de, "final_size", None)) is None:
-        return de
-    de = de.replace(final_size=min(task.in_whole_batches(max(final_size, _free_width(task))), de.first_size))
-    return de if task.width == 1 else InWholeBatches(inner=de, batch_size=task.width)
 
 
 def _never(gen: Generation) -> bool:

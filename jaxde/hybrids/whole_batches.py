@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxde._base.module import static
 from jaxde._base.types import PyTree
-from jaxde.contract import Request, Solver, Spec, Task
+from jaxde.contract import Algorithm, Request, Solver, Spec, Task
 from jaxde.operators import Generation, Points
 
 
@@ -39,3 +39,12 @@ class InWholeBatches(Solver):
 
     def done(self, gen: Generation, memory: PyTree) -> Array | bool:
         return self.inner.done(gen, memory)
+
+
+def in_whole_batches(de: Algorithm, task: Task, least: int = 1) -> Solver:
+    """Return the DE with a population of whole batches, which does not shrink below one, or below `least` members."""
+    de = de.replace(pop_size=task.in_whole_batches(de.first_size))
+    if (final_size := getattr(de, "final_size", None)) is None:
+        return de
+    de = de.replace(final_size=min(task.in_whole_batches(max(final_size, least)), de.first_size))
+    return de if task.width == 1 else InWholeBatches(inner=de, batch_size=task.width)

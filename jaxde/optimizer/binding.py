@@ -20,7 +20,7 @@ def task_of(problem: Problem, budget: int, batch_size: int | None, has_x0: bool)
         batch_size = problem.evaluator.batch_size
     else:
         batch_size = checks.whole_number("batch_size", batch_size, 1, _MAX_BATCH_SIZE)
-    integers = problem.layout.integer_mask if problem.layout.integers else np.zeros(problem.dim, bool)
+    integers = problem.layout.is_integer
     batch_size = batch_size and min(batch_size, budget)
     return Task(problem.dim, budget, integers, problem.noisy, problem.constrained, batch_size, has_x0)
 
@@ -48,7 +48,7 @@ def bind(algorithm: Solver, task: Task) -> tuple[tuple[Solver, ...], Plan | None
 def with_evaluator_for(solvers: tuple[Solver, ...], problem: Problem) -> Problem:
     evaluator = problem.evaluator
     for spec in (solver.spec(problem.dim) for solver in solvers):
-        if spec.reads_outputs and "aux" not in evaluator.functions.joint:
+        if spec.reads_outputs and not ("aux" in evaluator.functions.joint or evaluator.functions.reading.has_columns):
             raise ValueError(
                 "this solver reads the objective's outputs; return (value, outputs), and pass has_aux=True"
             )

@@ -27,10 +27,13 @@ from jaxde.problem.tracing import Program
 from jaxde.state import Proposal, State, Status
 
 
-def evaluate(problem: Problem, points: Array, key: Array, generation: Count, count: Count | None = None) -> Scores:
-    """Return the scores of a generation's points, inside compiled code."""
+def evaluate(
+    problem: Problem, points: Array, key: Array, generation: Count, count: Count | None = None, outputs: bool = True
+) -> Scores:
+    """Return the scores of a generation's points, inside compiled code. The `outputs` may be large."""
+    scores = problem.evaluator.scores(points, key, generation, count)
     # The barrier keeps rounding the same whatever XLA would fuse the objective with.
-    return lax.optimization_barrier(lax.stop_gradient(problem.evaluator.scores(points, key, generation, count)))
+    return lax.optimization_barrier(lax.stop_gradient(scores if outputs else scores._replace(outputs=None)))
 
 
 class Slot(NamedTuple):
@@ -263,7 +266,12 @@ class Engine(Module):
     def advance(self, state: State, key: Array) -> State:
         """Make one generation, whether or not the run is over."""
         proposal = self.propose(state, key)
-        return self.accept(state, proposal, evaluate(self.problem, proposal.points, key, state.nit + 1, proposal.size))
+        scores = evaluate(self.problem, proposal.points, key, state.nit + 1, proposal.size, self.spec.reads_outputs)
+        return self.accept(state, proposal, scores)
+
+    def jacobian_height(self, state: State) -> int:
+        """Return the rows of a Jacobian that the solver reads."""
+        return 1 + state.constraint_count * self.problem.constrained + state.output_count * self.spec.reads_outputs
 
     def _jacobians(self, state: State, proposal: Proposal) -> tuple[Array | None, Count]:
         """Return the Jacobians that the solver requests and the budget can pay for, and their number."""
@@ -275,7 +283,7 @@ class Engine(Module):
         if spec.jacobian_cost:
             count = jnp.minimum(count, (self._room(state) - proposal.size) // spec.jacobian_cost)
         x = proposal.points[: spec.jacobian_rows]
-        compute = jax.jit(jax.vmap(self.jacobian))
+        compute = jax.jit(jax.vmap(lambda row: self.jacobian(row)[: self.jacobian_height(state)]))  # type: ignore[misc]
         zeros = jnp.zeros_like(jax.eval_shape(compute, x))
         is_paid_for = jnp.arange(len(x), dtype=jnp.int32)[:, None, None] < count
         return jnp.where(is_paid_for, lax.cond(count > 0, compute, lambda _: zeros, x), 0), count

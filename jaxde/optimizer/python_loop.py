@@ -72,6 +72,7 @@ def chunks(engine: Engine, state: State, key: Array, until: object = None) -> It
     while int(state.status) == Status.RUNNING:
         moves = engine.outline().for_solver_of(state).moves()
         move = moves[0 if state.schedule is not None and state.schedule.is_starting else -1]
+        reads_outputs = move.spec.reads_outputs
         own, proposal, report = _turn(move, *_idle_turn(move, state, key))
         nfev, count, _ = np.asarray(report).tolist()
         while count:
@@ -79,7 +80,8 @@ def chunks(engine: Engine, state: State, key: Array, until: object = None) -> It
             scores, halt = _evaluate(engine, points[:count])
             if scores is not None:
                 proposal = proposal if halt is None else proposal._replace(size=np.int32(len(scores.values)))
-                own, proposal, report = _turn(move, own, proposal, padded(scores._replace(aux=None), len(points)), key)
+                read = scores._replace(aux=None, outputs=scores.outputs if reads_outputs else None)
+                own, proposal, report = _turn(move, own, proposal, padded(read, len(points)), key)
                 nfev, count, winner = np.asarray(report).tolist()
                 aux = state.aux if scores.aux is None or winner < 0 else scores.aux[winner]
                 state = move.with_own_part(state, replace_unchecked(own, aux=aux))
@@ -125,7 +127,7 @@ def _idle_turn(move: Engine, state: State, key: Array) -> tuple[State, Proposal,
     proposal = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
     values = np.zeros(len(proposal.points), move.problem.dtype)
     scores = Scores(
-        values, outputs=np.zeros((len(values), own.output_count), values.dtype) if own.output_count else None
+        values, outputs=np.zeros((len(values), own.output_count), values.dtype) if move.spec.reads_outputs else None
     )
     if move.problem.constrained:
         scores = scores._replace(violations=values, constraint_values=np.tile(values[:, None], own.constraint_count))

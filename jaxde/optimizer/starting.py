@@ -105,8 +105,7 @@ def _trace_names(engine: Engine, state: State) -> list[str]:
     def found() -> records.Traces:
         proposal = engine.propose(state, ANY_KEY)
         trials = engine.completed(_unevaluated(engine, proposal.points), state).first(proposal.size)
-        rows = 1 + state.output_count + state.constraint_count * engine.problem.constrained
-        shape = engine.spec.jacobian_rows, rows, engine.problem.dim
+        shape = engine.spec.jacobian_rows, engine.jacobian_height(state), engine.problem.dim
         jacobians = jnp.zeros(shape, trials.x.dtype) if engine.jacobian is not None and shape[0] else None
         return engine.learn(state, state, proposal, trials, jacobians)[1]
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from jaxde._base.compiling import in_precision
 from jaxde._base.layout import Layout, namespace
 from jaxde._base.module import Module, replace_unchecked, static
-from jaxde._base.types import AnyArray, Count, PyTree
+from jaxde._base.types import AnyArray, Count
 from jaxde.problem.functions import ARGUMENTS, Functions
 from jaxde.problem.precision import narrowed
 from jaxde.problem.scores import Outputs, Scores, constraint_columns, total_violation
@@ -48,7 +48,7 @@ class Evaluator(Module, abc.ABC):
     batched: bool = static()
     noisy: bool = static()
     chunk_size: int | None = static()
-    with_outputs: bool = static(default=False)  # whether the scores hold the aux as columns too
+    with_outputs: bool = static(default=False)  # whether the scores hold the reading's columns, or else the aux
 
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         """An evaluator of the functions as they are now, for batches with any of these numbers of rows."""
@@ -118,7 +118,7 @@ class Evaluator(Module, abc.ABC):
 
     def _scored(self, outputs: Outputs) -> Scores:
         values = narrowed(outputs.values, self.dtype)
-        scores = Scores(values, aux=outputs.aux, outputs=self._columns(outputs.aux) if self.with_outputs else None)
+        scores = Scores(values, aux=outputs.aux, outputs=self._columns(outputs) if self.with_outputs else None)
         if not self.constrained:
             return scores
         given = outputs.inequalities, outputs.equalities, self.equality_tolerance, len(values)
@@ -128,7 +128,8 @@ class Evaluator(Module, abc.ABC):
             constraint_values = constraint_columns(*given, xp).astype(self.dtype)
         return scores._replace(violations=violations, constraint_values=constraint_values)
 
-    def _columns(self, aux: PyTree) -> AnyArray:
+    def _columns(self, outputs: Outputs) -> AnyArray:
+        aux = outputs.aux if outputs.columns is None else outputs.columns
         if getattr(aux, "dtype", None) == np.dtype(object):  # the host has an aux for each point
             return np.array([np.hstack(list(map(np.ravel, jax.tree.leaves(each)))) for each in aux], self.dtype)
         columns = [leaf.reshape(len(leaf), -1).astype(self.dtype) for leaf in jax.tree.leaves(aux)]

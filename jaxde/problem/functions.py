@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 from jaxde._base.module import Module, static
 from jaxde._base.types import PyTree
 from jaxde.problem.call import Call, SettledCall
+from jaxde.problem.reading import Reading
 from jaxde.problem.scores import Outputs
 
 ARGUMENTS = {"inequalities": "constraints", "equalities": "equalities", "aux": "has_aux"}
@@ -21,6 +23,7 @@ class Functions(Module):
     inequalities: Call | None
     equalities: Call | None
     joint: tuple[str, ...] = static()
+    reading: Reading = Reading()
 
     @property
     def calls(self) -> list[Call]:
@@ -43,10 +46,18 @@ class Functions(Module):
                 raise TypeError(f"the values of {ARGUMENTS[name]} are None; is a return statement missing?")
         return Outputs(**found)
 
+    def read(self, found: Outputs, shape: tuple[int, ...], xp: ModuleType) -> Outputs:
+        """Replace what the objective returned, for points stacked in this shape, by its values and columns."""
+        if self.objective is None:
+            return found
+        values, columns = self.reading(found.values, shape, xp)
+        return found._replace(values=values, columns=columns)
+
     def _unpacked(self, returned: Any) -> dict[str, Any]:
         if not self.joint:
             return {"values": returned}
-        if isinstance(returned, tuple) and "aux" in self.joint and len(returned) == 2 and type(returned[0]) is tuple:
+        is_nested = isinstance(returned, tuple) and len(returned) == 2 and type(returned[0]) is tuple
+        if is_nested and "aux" in self.joint[1:]:
             returned = (*returned[0], returned[1])  # ((value, g), aux), as JAX would have it
         if not isinstance(returned, tuple) or len(returned) != 1 + len(self.joint):
             options = " and ".join(f"{ARGUMENTS[name]}=True" for name in self.joint)

@@ -21,7 +21,8 @@ from jaxde._base.opaque import Opaque
 from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.problem.evaluator import Evaluator, Halted
 from jaxde.problem.functions import Functions
-from jaxde.problem.scores import Outputs, Scores, objective_values
+from jaxde.problem.reading import Reading
+from jaxde.problem.scores import Outputs, Scores
 
 _MAX_BYTES_KNOWN = 2**28
 _USUAL_WORKERS = 8  # assumed of a map that does not tell; the number of cores would make the run depend on the machine
@@ -41,14 +42,15 @@ def _called(functions: Functions, layout: Layout, rows: np.ndarray) -> Outputs:
         if layout.integers and any(word in str(error) for word in ("integer", "indices", "index")):
             error.add_note("Integer coordinates arrive as whole floats; to index or count with one, write int(x[0]).")
         raise
-    values, inequalities, equalities, aux = outputs
-    if functions.objective is not None and not (isinstance(values, float) and rows.ndim == 1):
-        values = objective_values(values, rows.shape[:-1], np).astype(float)
+    if not (isinstance(outputs.values, float) and rows.ndim == 1 and type(functions.reading) is Reading):
+        outputs = functions.read(outputs, rows.shape[:-1], np)
+        outputs = outputs if outputs.values is None else outputs._replace(values=np.array(outputs.values, float))
+    values, inequalities, equalities, aux, columns = outputs
     if inequalities is None and equalities is None and aux is None:
-        return outputs if values is outputs.values else Outputs(values)
+        return outputs
     # Copies, since a simulator may fill the same array at every call.
     kept = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, aux)
-    return Outputs(values, jax.tree.map(np.array, inequalities), jax.tree.map(np.array, equalities), kept)
+    return Outputs(values, jax.tree.map(np.array, inequalities), jax.tree.map(np.array, equalities), kept, columns)
 
 
 class Host(Evaluator):
@@ -75,7 +77,8 @@ class Host(Evaluator):
         if self.known is None:
             return super().scores(rows)
         known: Any = self.known.value
-        if len(known) * (rows[0].nbytes + 500) > _MAX_BYTES_KNOWN:
+        size = sum(part.nbytes for part in jax.tree.leaves(next(iter(known.values()), None)))
+        if len(known) * (rows[0].nbytes + size + 500) > _MAX_BYTES_KNOWN:
             known.clear()
         names = [row.tobytes() for row in np.where(self.layout.integer_mask, np.round(rows) + 0.0, rows)]
         new = {name: j for j, name in enumerate(names) if name not in known}
@@ -136,12 +139,13 @@ class Host(Evaluator):
             except ValueError as error:
                 raise ValueError(f"{name} must give the same number of values at every point") from error
 
-        values, inequalities, equalities, auxes = zip(*parts, strict=True)
+        values, inequalities, equalities, auxes, columns = zip(*parts, strict=True)
         return Outputs(
             None if values[0] is None else join(values),
             joined(inequalities, "constraints"),
             joined(equalities, "equalities"),
             self._objects(auxes, values) if "aux" in self.functions.joint else None,
+            joined(columns, "fun"),
         )
 
     def _objects(self, auxes: tuple, values: tuple) -> np.ndarray:

@@ -45,7 +45,7 @@ def check_bounds(layout: Layout, low: Any, high: Any, dtype: np.dtype) -> None:
     width = high - low
     remedy = _REMEDY if dtype == np.float32 else "rescale it"
     moved = np.maximum(np.abs(low.astype(dtype) - low), np.abs(high.astype(dtype) - high))
-    is_integer = layout.integer_mask if layout.integers else np.zeros(len(low), bool)
+    is_integer = layout.is_integer
 
     def described(troubled: np.ndarray, trouble: str) -> str:
         j = int(np.argmax(troubled))

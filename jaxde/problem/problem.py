@@ -24,6 +24,7 @@ from jaxde.problem.evaluator import Evaluator, Halted, Told
 from jaxde.problem.functions import Functions
 from jaxde.problem.host import Host
 from jaxde.problem.precision import check_data, narrowed, precision
+from jaxde.problem.reading import Reading
 from jaxde.problem.traced import Traced
 
 
@@ -184,6 +185,11 @@ class Problem(Module):
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         """The problem with its functions read as they are now: see `Evaluator.traced`."""
         return replace_unchecked(self, evaluator=self.evaluator.traced(row_counts))
+
+    def read_as(self, reading: Reading) -> Self:
+        """The problem with another meaning for what its objective returns."""
+        functions = self.evaluator.functions.replace(reading=reading)
+        return replace_unchecked(self, evaluator=replace_unchecked(self.evaluator, functions=functions))
 
     def outline(self) -> Self:
         """The problem without its functions. Compiled code that needs no more serves every objective."""

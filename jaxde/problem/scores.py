@@ -20,6 +20,7 @@ class Outputs(NamedTuple):
     inequalities: PyTree = None
     equalities: PyTree = None
     aux: PyTree = None
+    columns: PyTree = None  # see `Reading`
 
 
 class Scores(NamedTuple):

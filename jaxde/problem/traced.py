@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, Self
@@ -20,7 +21,7 @@ from jaxde._base.types import AnyArray, Count
 from jaxde.operators.random import Rng
 from jaxde.problem.evaluator import Evaluator
 from jaxde.problem.functions import Functions
-from jaxde.problem.scores import Outputs, objective_values
+from jaxde.problem.scores import Outputs
 from jaxde.problem.tracing import Program
 
 _FEW_COORDINATES = 10
@@ -92,6 +93,8 @@ class Traced(Evaluator):
         names = {name for trace in traces for name in trace.operations.primitives}
         if self.noisy:
             return []
+        if self.with_outputs:  # there are many of them, and a masked NaN would spoil reverse mode
+            return [jax.jacfwd if names & {"scan", "while"} else _linearised]
         if self.layout.dim > _FEW_COORDINATES:
             return [jax.jacrev, jax.jacfwd][: 1 + (self.layout.dim <= _MAX_FORWARD)]
         if "while" in names and any(name.startswith("custom_vjp") for name in names):
@@ -107,8 +110,7 @@ class Traced(Evaluator):
         """The functions at one row, or if `batched` at several."""
         keys = (jax.random.wrap_key_data(each, impl="threefry2x32") for each in words)
         found = self.functions(lambda: self.layout.unflatten(rows), *keys)
-        if self.functions.objective is not None:
-            found = found._replace(values=objective_values(found.values, rows.shape[:-1]))
+        found = self.functions.read(found, rows.shape[:-1], jnp)
         for path, leaf in jax.tree.leaves_with_path(found.aux):
             if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
                 raise TypeError(f"aux{jax.tree_util.keystr(path)} is {leaf!r}; it must be an array, unless host=True")
@@ -143,6 +145,17 @@ class Traced(Evaluator):
 
         found = lax.map(if_needed, (jnp.arange(chunks, dtype=jnp.int32), batches))
         return jax.tree.map(lambda part: part.reshape(chunks * size, *part.shape[2:])[:count], found)
+
+
+def _linearised(function: Callable, argnums: int) -> Callable:
+    """`jax.jacfwd` for a row that is the last argument. It keeps XLA from computing sines anew for every coordinate."""
+
+    def jacobian(*arguments: Any) -> Array:
+        row = arguments[argnums]
+        _, linear = jax.linearize(functools.partial(function, *arguments[:argnums]), row)
+        return jax.vmap(lax.optimization_barrier(linear), out_axes=1)(jnp.eye(len(row), dtype=row.dtype))
+
+    return jacobian
 
 
 _compiled_outputs = bounded_jit(Traced._outputs)

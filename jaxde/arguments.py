@@ -1,0 +1,50 @@
+"""The arguments that `minimize` and its kin have in common."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxde._base import checks
+from jaxde._base.layout import is_array, namespace
+from jaxde._base.types import PyTree
+from jaxde.optimizer import MOST_EVALUATIONS
+from jaxde.problem import Problem
+
+
+def problem_of(
+    caller: Callable, fun: Callable | Problem, lower: PyTree, upper: PyTree, options: dict[str, Any], driver: Callable
+) -> tuple[Problem, dict[str, Any]]:
+    """Return the problem, and those of the caller's `options` that go to the `driver` instead."""
+    for_problem, for_driver, own = (_named(function) for function in (Problem, driver, caller))
+    for name in options.keys() - {*for_problem, *for_driver}:
+        error = checks.unknown(f"argument of {caller.__name__}", name, [*own, *for_driver, *for_problem])
+        raise TypeError(f"{error} (settings of the algorithm go to it, as in algorithm=jaxde.jade(pop_size=50))")
+    rest = {name: value for name, value in options.items() if name in for_driver}
+    options = {name: value for name, value in options.items() if name not in rest}
+    if isinstance(fun, Problem):
+        if lower is not None or upper is not None or options:
+            raise TypeError("fun is a Problem, which has its own bounds and options; leave them out here")
+        return fun, rest
+    checks.function("fun", fun)
+    are_numbers = all(
+        is_array(bound) and not isinstance(bound, list | tuple) and not np.shape(bound) for bound in (lower, upper)
+    )
+    # A column is a stack of one-dimensional points.
+    x0 = rest.get("x0")
+    if are_numbers and x0 is not None and not (is_array(x0) and namespace(x0).asarray(x0).shape[-1:] in ((), (1,))):
+        options = {"like": x0} | options
+    return Problem(fun, lower, upper, **options), rest
+
+
+def _named(function: Callable) -> list[str]:
+    return [name for name, each in inspect.signature(function).parameters.items() if each.kind == each.KEYWORD_ONLY]
+
+
+def budget_of(budget: int | None, max_time: float | None, dim: int) -> int:
+    if budget is None:
+        budget = min(10_000 * dim, MOST_EVALUATIONS) if max_time is None else MOST_EVALUATIONS
+    return checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
