@@ -1,6 +1,7 @@
 """Differential evolution in pure functional JAX."""
 
 from jaxde import benchmarks, operators
+from jaxde._base.space import Choice, Integer, Log
 from jaxde._compat import install  # noqa: F401
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
@@ -25,9 +26,11 @@ from jaxde.fitting.fit import Fit
 from jaxde.hybrids.chain import chain, phase
 from jaxde.hybrids.multi_start import multi_start
 from jaxde.least_squares import least_squares
+from jaxde.maximize import maximize
 from jaxde.minimize import minimize
 from jaxde.optimizer import Optimizer
 from jaxde.problem import Problem
+from jaxde.problem.workers import WorkerDied
 from jaxde.scipy_compat import differential_evolution
 from jaxde.solvers.cma_es import cma_es
 from jaxde.solvers.coordinate_search import coordinate_search
@@ -40,7 +43,10 @@ __version__ = "0.2.0"
 __all__ = [
     "Algorithm",
     "Archive",
+    "Choice",
     "Fit",
+    "Integer",
+    "Log",
     "Optimizer",
     "Problem",
     "Recipe",
@@ -51,6 +57,7 @@ __all__ = [
     "State",
     "Status",
     "Task",
+    "WorkerDied",
     "agde",
     "algorithm",
     "algorithm_names",
@@ -77,6 +84,7 @@ __all__ = [
     "load",
     "lshade",
     "lsrtde",
+    "maximize",
     "minimize",
     "multi_start",
     "ode",

@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from jaxde._base import checks
 from jaxde._base.layout import is_array, namespace
+from jaxde._base.module import replace_unchecked
+from jaxde._base.opaque import Opaque
 from jaxde._base.types import PyTree
 from jaxde.optimizer import MOST_EVALUATIONS
 from jaxde.problem import Problem
+from jaxde.problem.failures import Failures
+from jaxde.problem.host import Host
+from jaxde.problem.workers import check_executor
 
 
 def problem_of(
@@ -48,3 +54,19 @@ def budget_of(budget: int | None, max_time: float | None, dim: int) -> int:
     if budget is None:
         budget = min(10_000 * dim, MOST_EVALUATIONS) if max_time is None else MOST_EVALUATIONS
     return checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
+
+
+def with_workers(problem: Problem, executor: Executor | None, catch: object) -> Problem:
+    """Return the problem with its calls in the executor, and with these exceptions caught."""
+    failures = Failures.of(catch)
+    if executor is None and not failures.caught:
+        return problem
+    evaluator = problem.evaluator
+    if not isinstance(evaluator, Host):
+        raise ValueError(f"{'executor' if executor else 'catch'}= is for calls of ordinary Python; pass host=True")
+    if executor is not None:
+        if evaluator.map is not None or evaluator.batched:
+            raise ValueError("executor= spreads single calls; leave map= and batched=True out")
+        check_executor(executor, evaluator.functions)
+        evaluator = replace_unchecked(evaluator, executor=Opaque(executor))
+    return replace_unchecked(problem, evaluator=replace_unchecked(evaluator, failures=failures))

@@ -22,7 +22,7 @@ from jaxde._base.compiling import ONE_CORE_OPTIONS, Options, in_precision
 from jaxde._base.machine import core_count, memory_limit
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.random import ANY_KEY
-from jaxde.optimizer import Optimizer, loop, starting
+from jaxde.optimizer import Optimizer, loop, python_loop, starting
 from jaxde.optimizer.compiled import Transition, without_functions
 from jaxde.optimizer.engine import Engine, evaluate
 from jaxde.optimizer.tracing import trace_functions, with_revision
@@ -243,7 +243,7 @@ def compiled(
 
 def _stacked(opt: Optimizer, keys: np.ndarray) -> Result:
     """Runs one after another, in the form that a compiled batch has. Their aux may be any objects."""
-    results = [result.replace(x=opt.problem.layout.leaves("x", result.x)) for result in map(opt.run, keys)]
+    results = [python_loop.run(opt.traced().engine, key) for key in keys]
     stacked = jax.tree.map(lambda *fields: np.stack(fields), *(result.replace(aux=None) for result in results))
     auxes = [result.aux for result in results]
     return stacked.replace(aux=np.fromiter(auxes, object) if "aux" in opt.problem.evaluator.functions.joint else None)
@@ -295,4 +295,4 @@ def run_many(
     parts = np.array_split(words, min(len(words), threads * math.ceil(len(words) / (size * threads))))
     with sharing_cores(threads), ThreadPoolExecutor(threads) as pool:
         result = jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_part, parts))
-    return result.replace(x=opt.problem.layout.assemble(result.x))
+    return result.replace(x=opt.problem.layout.solution(result.x))

@@ -70,6 +70,15 @@ def finish(
     return state.replace(origin=tuple(origin.items()))
 
 
+def with_history_for(state: State, entries: int) -> State:
+    """Give the history so many entries, of which the new ones are for counts that are not yet reached."""
+    with in_precision(state.history.dtype):
+        later = jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan)
+        later = jnp.full(entries - len(state.history), later, state.history.dtype)
+        traces = jax.tree.map(lambda values: jnp.concatenate([values, jnp.full_like(later, jnp.nan)]), state.traces)
+        return state.replace(history=jnp.concatenate([state.history, later]), traces=traces)
+
+
 def polish(
     search: Optimizer, problem: Problem, state: State, key: Array, reserve: int, history_at: list[int], deadline: float
 ) -> State:
@@ -87,11 +96,7 @@ def polish(
     )
     options = {"target": engine.target, "gradient": engine.wants_gradients, "batch_size": engine.batch_size}
     wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER)
-    with in_precision(problem.dtype):
-        later = jnp.where(state.best_violation == 0, state.best_fitness, jnp.nan)
-        later = jnp.full(len(history_at) - len(state.history), later, problem.dtype)
-        traces = jax.tree.map(lambda values: jnp.concatenate([values, jnp.full_like(later, jnp.nan)]), state.traces)
-        state = state.replace(history=jnp.concatenate([state.history, later]), traces=traces)
+    state = with_history_for(state, len(history_at))
     if not reserve or not (checks.is_traced(wanted) or wanted):
         return for_caller(state, problem.dtype)
 
@@ -166,7 +171,7 @@ def confirm(engine: Engine, problem: Problem, state: State, key: Array, reserve:
     with in_precision(problem.dtype):
         state = _add_evaluations(state, race, wanted)
         if engine.target is not None:  # a lucky value may have ended the search
-            was_luck = (state.status == Status.TARGET.value) & (state.best_fitness > engine.target)
+            was_luck = (state.status == Status.TARGET.value) & ~engine.is_on_target(state)
             state = state.replace(status=jnp.where(was_luck, Status.STOPPED.value, state.status))
     return for_caller(state, problem.dtype)
 

@@ -18,6 +18,7 @@ from jaxde.optimizer import compiled, python_loop
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.optimizer import Optimizer
 from jaxde.optimizer.python_loop import Interrupted, with_status
+from jaxde.progress import progress_bar
 from jaxde.state import State, Status
 
 _SECONDS_PER_CHUNK = 0.2
@@ -54,27 +55,25 @@ def run_interruptibly(
                     "callback= and progress= work only outside jit and vmap; there, use stop= and history_at="
                 )
             return opt.advance(state, key)
-        if progress:
-            from tqdm import tqdm
-
-            total = opt.budget if deadline == math.inf else None
-            bar = stack.enter_context(tqdm(total=total, initial=int(state.nfev), unit="eval", unit_scale=True))
-        if opt.engine.plan is not None and getattr(opt.problem.evaluator, "map", None):
-            compiler = stack.enter_context(ThreadPoolExecutor(1))
-            compiler.submit(_compile_ahead, opt.engine, state, key, jax.enable_x64.value)
+        show = stack.enter_context(progress_bar(opt, state, deadline)) if progress else None
+        evaluator = opt.problem.evaluator
+        if opt.engine.plan is not None and evaluator.has_pool:
+            compiler = ThreadPoolExecutor(1)
+            stack.callback(compiler.shutdown, wait=False, cancel_futures=True)
+            for move in (move for each in opt.engine.outline().for_each_solver() for move in each.moves()):
+                compiler.submit(_compile_ahead, move, state, key, jax.enable_x64.value)
 
         driver = compiled if opt.is_traceable else python_loop
         pace = _Pace(opt.budget, deadline) if callback is None else lambda nfev: nfev + 1
         try:
-            for state, nfev, is_running in driver.chunks(opt.engine, state, key, pace):  # noqa: B020
-                if progress:
-                    bar.set_postfix_str(f"best {float(state.best_fitness):.6g}", refresh=False)
-                    bar.update(nfev - bar.n)
+            for state, _, is_running in driver.chunks(opt.engine, state, key, pace):  # noqa: B020
+                if show is not None:
+                    show(state)
                 if callback is not None and callback(for_caller(state, opt.problem.dtype)) and is_running:
                     state = with_status(state, Status.STOPPED)
                     break
                 raise_if_interrupted()
-                if is_running and time.monotonic() > deadline:
+                if is_running and time.monotonic() > deadline and not evaluator.is_replaying:
                     state = with_status(state, Status.TIME_LIMIT)
                     break
         except KeyboardInterrupt as interruption:

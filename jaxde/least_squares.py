@@ -13,7 +13,7 @@ from jaxde._base import checks
 from jaxde._base.compiling import in_precision
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
-from jaxde.arguments import budget_of, problem_of
+from jaxde.arguments import budget_of, problem_of, with_workers
 from jaxde.fitting.examining import Examiner
 from jaxde.fitting.fit import Fit
 from jaxde.fitting.residuals import Residuals
@@ -70,7 +70,12 @@ def least_squares(
         raise ValueError(f"a fit may have {_MAX_PARAMETERS:,} parameters, and this has {problem.dim:,}; use minimize")
 
     with in_precision(problem.dtype):
-        examiner = Examiner.of(problem, reading, bool(absolute_sigma), options.get("gradient", True))
+        examiner = Examiner.of(
+            with_workers(problem, options.get("executor"), options.get("catch", ())),
+            reading,
+            bool(absolute_sigma),
+            options.get("gradient", True),
+        )
         count = 0 if problem.host else examiner.residual_count()
     budget = budget_of(options.pop("budget", None), options.get("max_time"), problem.dim)
     searching = budget - examiner.evaluations

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from os import PathLike
 from typing import Any
 
@@ -12,18 +14,18 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxde import checkpoint, derivatives, finishing
+from jaxde import derivatives
 from jaxde._base import checks
 from jaxde._base.compiling import is_outside_jit
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
-from jaxde.algorithms import names
-from jaxde.algorithms.default import default_algorithm
-from jaxde.arguments import budget_of, problem_of
-from jaxde.contract import Algorithm, Solver
-from jaxde.interruptible import run_interruptibly
-from jaxde.optimizer import Optimizer
+from jaxde.arguments import budget_of, problem_of, with_workers
+from jaxde.contract import Solver
+from jaxde.driver import Call
+from jaxde.optimizer import MOST_EVALUATIONS
 from jaxde.problem import Problem
+from jaxde.problem.failures import Failures
+from jaxde.problem.workers import batch_size_for
 from jaxde.state import Result, State
 
 
@@ -50,6 +52,9 @@ def minimize(
     batch_size: int | None = None,
     max_time: float | None = None,
     implicit: bool = False,
+    executor: Executor | None = None,
+    catch: type[Exception] | tuple[type[Exception], ...] = (),
+    journal: str | PathLike | None = None,
     **problem_options: Any,
 ) -> Result:
     """Minimise `fun` between `lower` and `upper`, or minimise a `Problem`.
@@ -63,7 +68,8 @@ def minimize(
         key: a JAX random key.
         budget: the most points to evaluate; by default 10,000 per dimension, or with `max_time` no limit.
         max_time: end the run after this many seconds, compiling included, with the status `TIME_LIMIT`. Work that is
-            under way is finished first. With `polish` or noise, the last tenth of the time is for those.
+            under way is finished first, but for an executor's. With `polish` or noise, the last tenth of the time
+            is for those.
         algorithm: a name, an `Algorithm`, or another `Solver` such as a `chain`; by default `default_algorithm(dim)`.
         x0: as for `Optimizer`. If the bounds are two numbers, the solution takes the structure of `x0`.
         target, patience, stop, history_at, trace, padding, batch_size: as for `Optimizer`.
@@ -78,6 +84,12 @@ def minimize(
         progress: show a progress bar.
         state: go on from an earlier result, a state, or the path of a checkpoint. The budget, which counts from
             the start, may be larger now: see `Optimizer.resume`.
+        executor: a `concurrent.futures` executor that makes a host objective's calls. It is not shut down. Unless
+            `batch_size` is given, each worker gets up to 12 calls per generation, as far as 16 generations remain.
+        catch: exceptions of a host objective that make an evaluation a failure, which ranks last, and end nothing.
+            `result.failures` counts them, and `result.traceback` has the first.
+        journal: a folder to which every evaluation of a host objective is added as it arrives. The same call then
+            goes on where that run was, and so does one with a larger budget.
         problem_options: `args`, `constraints`, `integrality`, `host` and the other options of `Problem`. With
             `noisy=True`, the last tenth of the budget chooses `result.x` and measures `result.fun` by fresh values.
 
@@ -100,45 +112,43 @@ def minimize(
     state = state.state if isinstance(state, Result) else state
     if not isinstance(state, State | str | PathLike | None):
         raise TypeError(f"state is a {type(state).__name__}; pass a State, an earlier Result, or a checkpoint's path")
-    origin = None if state is None else dict(state.origin) if isinstance(state, State) else checkpoint.origin_of(state)
-    polishing = finishing.polishing_budget(polish, problem, budget)
-    algorithm = _algorithm_for(algorithm, problem, budget - polishing, x0, state, origin)
-    needed = algorithm.first_size if isinstance(algorithm, Algorithm) else 1
-    needed = needed if origin is None else int(origin["budget"])
-    confirming = finishing.confirming_budget(problem, budget - polishing, budget - polishing - needed)
-    searching = budget - polishing - confirming
-    searched = [count for count in history_at if not searching < count <= budget] if searching < budget else history_at
-    opt = Optimizer(
-        algorithm,
-        problem,
-        searching,
-        x0=x0,
-        target=target,
-        patience=patience,
-        stop=stop,
-        history_at=searched,
-        trace=trace,
-        padding=padding,
-        expected_runs=1,
-        gradient=gradient,
-        batch_size=batch_size,
-    )
-    state = checkpoint.load_to_resume(state, opt) if isinstance(state, str | PathLike) else state
-    opt = opt.traced()
-    state = None if state is None else opt.resume(state)
-    deadline = started + seconds * (0.9 if searching < budget else 1)
-    state = run_interruptibly(opt, key, state, callback, progress, deadline)
-    if searching < budget:
-        state = finishing.finish(opt, problem, state, key, polishing, confirming, list(history_at), started + seconds)
+    if journal is not None and not (problem.host and isinstance(journal, str | PathLike) and state is None):
+        raise TypeError(
+            f"journal={journal!r} must be a folder's path; it needs host=True, and takes the place of state="
+        )
+    problem = with_workers(problem, executor, catch)
+    is_chosen = batch_size is not None
+    if executor is not None and not is_chosen:
+        batch_size = batch_size_for(executor, None if budget == MOST_EVALUATIONS else budget)
+    options = {"target": target, "patience": patience, "stop": stop, "trace": trace}
+    options |= {"padding": padding, "gradient": gradient}
+    call = Call(problem, key, algorithm, x0, history_at, polish, callback, progress, started, seconds, options)
+    if journal is None:
+        opt, state = call.run(budget, batch_size, state)
+    else:
+        from jaxde.journal.running import run_with_journal
+
+        opt, state = run_with_journal(call, journal, budget, batch_size, is_chosen)
+
     result = opt.result(state)
     if checks.is_traced(opt.problem.evaluator) or (implicit and checks.is_traced(problem)):
         problem = problem.traced(lambda: [1])
+        x = state.best.x
         if implicit:
-            x, value = derivatives.as_minimiser(state.best.x, result.fun, problem)
-            state = state.replace(best=state.best.replace(x=x))
-            result = result.replace(x=problem.layout.unflatten(x), fun=value)
+            x, value = derivatives.as_minimiser(x, state.best.fitness, problem)
+            result = result.replace(x=problem.layout.unflatten(x))
         else:
-            result = result.replace(fun=derivatives.at_fixed_point(result.fun, problem.evaluator, state.best.x, key))
+            value = derivatives.at_fixed_point(state.best.fitness, problem.evaluator, x, key)
+        state = state.replace(best=state.best.replace(x=x))
+        result = result.replace(fun=problem.sign * value)
+    if (failures := opt.problem.evaluator.caught) is not None and failures.first is not None:
+        warnings.warn(
+            f"{failures.count} evaluations failed and were ranked last, the first with {failures.first.error}; "
+            "result.traceback has its traceback",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        result = replace_unchecked(result, _failures=Failures(count=failures.count, first=failures.first))
     return replace_unchecked(result, _state=state)
 
 
@@ -151,21 +161,3 @@ def _seconds(max_time: float | None) -> float:
     if max_time <= 0:
         raise ValueError(f"max_time={max_time!r} must be a positive number of seconds")
     return float(max_time)
-
-
-def _algorithm_for(
-    given: str | Solver | None, problem: Problem, budget: int, x0: PyTree, state: object, origin: dict[str, str] | None
-) -> Solver:
-    """A population that is sized by a rule makes room for `x0`, and keeps the size that `state` began with."""
-    algorithm: Any = default_algorithm(problem.dim) if given is None else given
-    algorithm = names.algorithm(algorithm) if isinstance(algorithm, str) else algorithm
-    if not isinstance(algorithm, Solver):
-        raise TypeError(f"algorithm={given!r} must be a name, such as 'JADE', or a Solver, such as jaxde.jade()")
-    if not isinstance(algorithm, Algorithm) or not callable(algorithm.pop_size):
-        return algorithm
-    if origin is not None and (size := origin.get("algorithm.pop_size", "")).isdigit():
-        return algorithm.replace(pop_size=max(algorithm.least_size, int(size)))
-    if isinstance(state, State):
-        return algorithm.replace(pop_size=max(algorithm.least_size, state.members.x.shape[-2]))
-    points = 0 if x0 is None else len(problem.layout.flatten("x0", x0, problem.dtype))
-    return algorithm.replace(pop_size=max(points, algorithm.sized(problem.dim, budget).first_size))

@@ -17,6 +17,7 @@ from jaxde._base.layout import Layout
 from jaxde._base.module import Module, static
 from jaxde._base.types import Count, PyTree
 from jaxde.operators.points import Points
+from jaxde.problem.failures import Failures
 
 
 class Status(enum.IntEnum):
@@ -49,7 +50,7 @@ _MESSAGES = {
     Status.NOT_FINITE: "No finite value of the objective was found.",
     Status.INFEASIBLE: "No feasible point was found; this is the one with the least violation.",
     Status.UNDERFLOW: "The squared residuals vanish in this precision; give their size as sigma, or use float64.",
-    Status.UNBOUNDED: "The objective returned -inf.",
+    Status.UNBOUNDED: "The objective returned -inf, or inf to `maximize`.",
     Status.NAN_TRIALS: "Every trial of a generation held NaN; check the F and the mutants that your own parts return.",
 }
 
@@ -123,6 +124,7 @@ class State(Module):
     schedule: Schedule | None = None  # None for a lone algorithm
     constraint_count: int = static(default=1)
     output_count: int = static(default=0)
+    sign: int = static(default=1)  # of the user's values, against those in `members` and `best`
     # The numeric and the structural settings that made this state, by which `load` knows a mismatch.
     numbers: Array
     origin: tuple[tuple[str, str], ...] = static()
@@ -138,10 +140,11 @@ class State(Module):
 
     @property
     def fitness(self) -> Array:
-        """The members' objective values; +inf for padding."""
+        """The members' objective values; for padding the worst there is."""
         fitness = self.members.fitness
         present = self.members.present
-        return fitness if present is None else _library_of(fitness).where(present, fitness, np.inf)
+        fitness = fitness if present is None else _library_of(fitness).where(present, fitness, np.inf)
+        return fitness if self.sign > 0 else -fitness
 
     @property
     def active(self) -> Array:
@@ -156,7 +159,7 @@ class State(Module):
     @property
     def best_fitness(self) -> Array:
         """The objective value of `best_x`."""
-        return self.best.fitness
+        return self.best.fitness if self.sign > 0 else -self.best.fitness
 
     @property
     def best_violation(self) -> Array:
@@ -204,6 +207,17 @@ class Result(Module):
     aux: PyTree = None
     # No field, so that results from every route have one structure and a batch of them stays small.
     _state = None
+    _failures = Failures()
+
+    @property
+    def failures(self) -> int:
+        """How many evaluations of this call raised an exception that `catch` lists."""
+        return self._failures.count
+
+    @property
+    def traceback(self) -> str | None:
+        """The traceback of the first of those, as text."""
+        return None if self._failures.first is None else self._failures.first.traceback
 
     @property
     def state(self) -> State:
@@ -226,7 +240,7 @@ class Result(Module):
 
 def result_of(state: State) -> Result:
     """The outcome, with a list of arrays for `x`: `Layout.assemble` makes a solution of it, outside compiled code."""
-    value = state.best_fitness
+    value = state.best.fitness
     status = state.status
     failures = [
         (value == -jnp.inf, Status.UNBOUNDED),
@@ -238,7 +252,7 @@ def result_of(state: State) -> Result:
         status = jnp.where(holds & state.done & (state.status != Status.INTERRUPTED.value), failure.value, status)
     return Result(
         x=state.layout.split(state.best.x),
-        fun=value,
+        fun=state.best_fitness,
         violation=state.best_violation,
         nfev=state.nfev,
         nit=state.nit,

@@ -1,5 +1,6 @@
 import contextlib
 import gc
+import os
 import re
 from pathlib import Path
 
@@ -49,6 +50,21 @@ def contents(folder):
 
 def sphere(x):
     return jnp.sum(x * x)
+
+
+def bowl(x):
+    return ((x - 1) ** 2).sum(-1)
+
+
+def fails_above_two(x):
+    if x[0] > 2:
+        raise RuntimeError("too far")
+    return bowl(x)
+
+
+def dies_near_one(x):
+    """The workers of a pool import this, so it cannot be in a file of tests."""
+    return os._exit(1) if bowl(x) < 0.05 else bowl(x)
 
 
 def box(lower, upper, dim=1):

@@ -1,6 +1,7 @@
 """Every option of `minimize` does with the default and with a chain what it does with a plain DE."""
 
 import inspect
+import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,7 +12,7 @@ import pytest
 import jaxde
 from jaxde import Status
 
-from helpers import KEY, Recorded
+from helpers import KEY, Recorded, fails_above_two
 
 BUDGET = 3000
 ALGORITHMS = {
@@ -108,6 +109,26 @@ def implicit(solve):
     return np.allclose(jax.jacobian(lambda centre: solve(args=(centre,), implicit=True).x)(1.0), 1)
 
 
+def executor(solve):
+    with ThreadPoolExecutor(4) as pool:
+        return solve(host=True, executor=pool).fun == solve(host=True, batch_size=48).fun < 1e-6
+
+
+def catch(solve):
+    with pytest.warns(RuntimeWarning, match="failed"):
+        return is_near(solve(fails_above_two, host=True, catch=RuntimeError))
+
+
+def journal(solve):
+    with tempfile.TemporaryDirectory() as folder:
+        solve(host=True, journal=folder, callback=lambda state: state.nfev > 1000)
+        return (
+            solve(host=True, journal=folder).fun
+            == solve(pytest.fail, host=True, journal=folder).fun
+            == solve(host=True).fun
+        )
+
+
 def like(solve):
     result = solve(lambda p: bowl(p["a"]), lower=-5, like={"a": np.zeros(3)})
     return np.allclose(result.x["a"], 1, atol=1e-3)
@@ -159,7 +180,7 @@ def bias(solve):
 IN_CI = [batch_size, max_time]
 CHECKS = [*IN_CI, budget, x0, target, patience, stop, history_at, trace, gradient, polish, callback, progress, state]
 CHECKS += [padding, like, args, constraints, equalities, has_aux, integrality, start, batched, noisy, map, bias]
-CHECKS += [implicit]
+CHECKS += [implicit, executor, catch, journal]
 IN_OTHER_CHECKS = {"fun", "lower", "upper", "key", "algorithm", "host", "chunk_size", "equality_tolerance"}
 
 

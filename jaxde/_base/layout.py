@@ -7,7 +7,7 @@ import functools
 import math
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax.typing import DTypeLike
 from jaxde._base import checks
 from jaxde._base.checks import is_traced
 from jaxde._base.opaque import Opaque
+from jaxde._base.space import LogScale, Scale
 from jaxde._base.types import AnyArray, PyTree
 
 
@@ -70,6 +71,12 @@ def _carried(entries: list[tuple[tuple, Any]], is_model: bool) -> tuple[Opaque |
     )
 
 
+class Leaves(NamedTuple):
+    """The searched arrays of a solution or a bound, already in the coordinates of the search."""
+
+    arrays: list[Any]
+
+
 @dataclasses.dataclass(frozen=True)
 class Layout:
     """The structure of one solution.
@@ -78,6 +85,8 @@ class Layout:
         shapes, paths: of each leaf that is searched, its shape and the way to it, such as "['rate']".
         integers: the mask of the flat coordinates that are whole numbers, or nothing.
         carried: for each leaf, None if it is searched, and else its fixed value, such as an activation function.
+        scales: in a space with a `Log`, an `Integer` or a `Choice`, that of each leaf.
+        gives_objects: whether a space's values are for ordinary Python, unless they are traced.
     """
 
     structure: Any
@@ -85,6 +94,8 @@ class Layout:
     integers: bytes = b""
     paths: tuple[str, ...] = ("",)
     carried: tuple[Opaque | None, ...] = (None,)
+    scales: tuple[Scale, ...] = ()
+    gives_objects: bool = False
 
     @classmethod
     def of(cls, lower: PyTree, upper: PyTree, like: PyTree = None) -> Layout:
@@ -113,13 +124,28 @@ class Layout:
         """`mask` is shaped like a solution, but a dict may leave out the keys that are not integers."""
         if is_traced(mask):
             raise TypeError("integrality cannot be traced; pass a list or a NumPy array")
-        if self.structure.num_nodes > 1 and not is_array(mask):
+        if self.structure.num_nodes > 1 and not isinstance(mask, Leaves) and not is_array(mask):
             given = {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(mask, is_leaf=is_array)}
             strangers = [start for start in given if not any(_is_within(path, start) for path in self.paths)]
             if strangers and not any(self.carried):
                 raise checks.unknown("parameter in integrality", strangers[0], self.paths)
             mask = self.assemble([next((given[at] for at in given if _is_within(p, at)), False) for p in self.paths])
-        return dataclasses.replace(self, integers=self.spread("integrality", mask, bool).tobytes())
+        mask = Leaves(self.as_given("integrality", mask))
+        return dataclasses.replace(self, integers=(self.spread("integrality", mask, bool) | self.is_integer).tobytes())
+
+    @property
+    def all_scales(self) -> tuple[Scale, ...]:
+        return self.scales or (Scale(),) * len(self.paths)
+
+    @functools.cached_property
+    def names(self) -> list[str]:
+        """The way to each searched leaf as people would write it, such as "layer.rate" or "peaks[0]"."""
+        numbered = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.carried))))
+        return [_path_text(path) for path, number in numbered if self.carried[number] is None]
+
+    def has_scale(self, kind: type[Scale]) -> np.ndarray:
+        """Say for each coordinate whether its leaf has this kind of scale."""
+        return np.repeat([isinstance(scale, kind) for scale in self.all_scales], list(map(math.prod, self.shapes)))
 
     @property
     def dim(self) -> int:
@@ -144,9 +170,20 @@ class Layout:
         raise IndexError(coordinate)
 
     def leaves(self, name: str, tree: PyTree) -> list[Any]:
-        """The searched arrays of a tree of this structure. A single array stands for every one."""
-        if is_array(tree) or self.structure.num_nodes == 1:
-            return [as_array(name, tree)] * len(self.paths)
+        """The searched arrays of a tree of this structure, as coordinates. A single array stands for every one."""
+        leaves = self.as_given(name, tree)
+        names = [name if leaf is tree else name + path for path, leaf in zip(self.paths, leaves, strict=True)]
+        if self.scales and not isinstance(tree, Leaves):
+            leaves = [scale.coordinates(*named) for scale, *named in zip(self.scales, names, leaves, strict=True)]
+        return list(map(as_array, names, leaves))
+
+    def as_given(self, name: str, tree: PyTree) -> list[Any]:
+        """The searched leaves of a tree of this structure, whatever they hold."""
+        if isinstance(tree, Leaves):
+            return tree.arrays
+        is_list_of_leaves = bool(self.scales) and type(tree) in (list, tuple)
+        if self.structure.num_nodes == 1 or (is_array(tree) and not is_list_of_leaves):
+            return [tree] * len(self.paths)
         try:
             leaves = self.structure.flatten_up_to(tree)
         except (ValueError, TypeError):
@@ -155,8 +192,7 @@ class Layout:
             odd += [f"also has {path}" for path in found if path not in self.paths and not any(self.carried)]
             detail = " and ".join(odd[:4]) or f"is a {type(tree).__name__}, or holds containers of another type"
             raise ValueError(f"{name} must have the structure of the bounds, but it {detail}") from None
-        searched = [leaf for leaf, kept in zip(leaves, self.carried, strict=True) if kept is None]
-        return [as_array(name + path, leaf) for path, leaf in zip(self.paths, searched, strict=True)]
+        return [leaf for leaf, kept in zip(leaves, self.carried, strict=True) if kept is None]
 
     def spread(self, name: str, tree: PyTree, dtype: DTypeLike | None) -> Any:
         """One flat row from a tree whose leaves broadcast to a solution's. With no `dtype`, nothing is rounded."""
@@ -202,20 +238,37 @@ class Layout:
         searched = iter(leaves)
         return self.structure.unflatten([next(searched) if kept is None else kept.value for kept in self.carried])
 
+    def solution(self, leaves: Sequence[Any]) -> PyTree:
+        """As `assemble`, with the user's own values for the coordinates of a space."""
+        if not self.scales:
+            return self.assemble(leaves)
+        as_objects = self.gives_objects and not is_traced(leaves)
+        leaves = [np.asarray(leaf) for leaf in leaves] if as_objects else leaves
+        return self.assemble([scale.values(leaf, as_objects) for scale, leaf in zip(self.scales, leaves, strict=True)])
+
+    def in_users_units(self, row: AnyArray) -> Any:
+        """A flat row without its logarithms. A `Choice` stays a place among its options."""
+        is_log = self.has_scale(LogScale)
+        xp = np if isinstance(row, np.ndarray) else jnp
+        return xp.where(is_log, xp.exp(xp.where(is_log, row, 0)), row) if is_log.any() else row
+
+    def shaped(self, rows: AnyArray) -> PyTree:
+        """Numbers for each coordinate, such as errors, in the structure of a solution."""
+        return dataclasses.replace(self, integers=b"", scales=()).unflatten(rows)
+
     def unflatten(self, rows: AnyArray) -> PyTree:
         """Solutions from flat rows with any leading axes."""
-        return rows if self._is_plain_vector else self.assemble(self.split(rows))
+        return rows if self._is_plain_vector else self.solution(self.split(rows))
 
     @functools.cached_property
     def _is_plain_vector(self) -> bool:
-        return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1 and not self.integers
+        return self.structure.num_nodes == 1 and len(self.shapes[0]) == 1 and not (self.integers or self.scales)
 
 
 def _is_within(path: str, start: str) -> bool:
     return path == start or path.startswith((f"{start}[", f"{start}."))
 
 
-def path_text(path: tuple) -> str:
-    """The way to a leaf as people would write it, such as "layer.rate" or "peaks[0]"."""
+def _path_text(path: tuple) -> str:
     parts = (str(key) if type(key) is SequenceKey else f".{keystr((key,), simple=True)}" for key in path)
     return "".join(parts).removeprefix(".")

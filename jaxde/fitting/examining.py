@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jax import Array, lax
 from jaxde._base.checks import is_traced
 from jaxde._base.compiling import BoundedJit, for_caller, in_precision
 from jaxde._base.module import Module, replace_unchecked, static
+from jaxde._base.space import LogScale
 from jaxde._base.types import PyTree
 from jaxde.fitting.error_bars import spread_of
 from jaxde.fitting.fit import Fit
@@ -78,10 +78,9 @@ class Examiner(Module):
                 found, nfev = _in_program.bind(constants[0], quickly=True)(*constants[1:])
             residuals = jax.tree.map(lambda rows: rows[0], at_x and at_x.columns)
             stderr, covariance = _without_derivative((found.stderr, found.covariance), (self.reading, residuals))
-            bare = dataclasses.replace(problem.layout, integers=b"")
             own = {
-                "stderr": bare.unflatten(for_caller(stderr, problem.dtype)),
-                "on_bound": bare.unflatten(for_caller(found.on_bound, problem.dtype)),
+                "stderr": problem.layout.shaped(for_caller(stderr, problem.dtype)),
+                "on_bound": problem.layout.shaped(for_caller(found.on_bound, problem.dtype)),
                 "covariance": covariance,
                 "residuals": residuals,
                 "dof": found.dof,
@@ -90,7 +89,7 @@ class Examiner(Module):
                 "success": result.success & ~found.is_too_small,
             }
         fit = object.__new__(Fit)
-        return replace_unchecked(fit, **vars(result) | for_caller(own, problem.dtype))
+        return replace_unchecked(fit, **vars(result) | for_caller(own, problem.dtype), layout=problem.layout)
 
     def _on_host(self, x: Array, result: Result) -> tuple[Outputs | None, _Findings, int]:
         evaluator = self.problem.evaluator
@@ -99,7 +98,7 @@ class Examiner(Module):
         with contextlib.suppress(Halted, KeyboardInterrupt):
             if int(result.status) != Status.INTERRUPTED:
                 at_x = evaluator.outputs(np.asarray(x)[None])._replace(aux=None)
-            if at_x is not None and result.success and self.coordinates:
+            if at_x is not None and at_x.columns is not None and result.success and self.coordinates:
                 points = np.asarray(_points.bind(outline, quickly=True)(x))
                 nearby = evaluator.outputs(points)._replace(aux=None)
                 return at_x, _from_host.bind(outline, quickly=True)(x, at_x, nearby), 1 + len(points)
@@ -149,6 +148,8 @@ def _findings(examiner: Examiner, x: Array, at_x: Outputs, jacobian: Jacobian, s
     distance = jnp.minimum(x - box.lower, box.upper - x)
     rounding = 100 * float(info.eps) * jnp.maximum(jnp.abs(x), box.widths)
     on_bound = is_free & (distance <= jnp.maximum(rounding, jnp.nan_to_num(1e-6 * stderr, posinf=0)))
+    layout = examiner.problem.layout
+    stderr = stderr * jnp.where(layout.has_scale(LogScale), layout.in_users_units(x), 1)  # dx = x·d(log x)
     return _Findings(
         stderr=stderr,
         covariance=_covariance(stderr, spread.correlation),

@@ -7,7 +7,9 @@ import numpy as np
 from jax import Array
 
 from jaxde._base.checks import is_traced
-from jaxde._base.layout import is_array, path_text
+from jaxde._base.layout import Layout
+from jaxde._base.module import static
+from jaxde._base.space import ChoiceScale
 from jaxde._base.types import PyTree
 from jaxde.state import Result
 
@@ -33,6 +35,7 @@ class Fit(Result):
     residuals: PyTree
     dof: Array
     on_bound: PyTree
+    layout: Layout = static()
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self.status) or self.status.ndim:
@@ -45,25 +48,19 @@ class Fit(Result):
         return "\n".join([*lines, summary, f"{'' if self.success else 'No success. '}{self.message}"])
 
     def _rows(self) -> list[tuple[str, str, str, str]]:
-        entries, structure = jax.tree.flatten_with_path(self.on_bound)
-        columns = (structure.flatten_up_to(tree) for tree in (self.x, self.stderr))  # type: ignore[attr-defined]
+        layout = self.layout
+        columns = (layout.as_given("the fit", tree) for tree in (self.x, self.stderr, self.on_bound))
         rows = []
-        for (path, on_bound), x, stderr in zip(entries, *columns, strict=True):
-            if on_bound is x:  # a part of a model that is not searched
-                continue
-            for index in np.ndindex(np.shape(on_bound)):
-                name = (path_text(path) or "x") + (str(list(index)) if index else "")
-                error = float(np.asarray(stderr)[index])
-                value = f"{np.asarray(x)[index]:.{_digits(x, index, error)}g}" if _is_numeric(x, on_bound) else repr(x)
-                rows.append((name, value, f"{error:.3g}", "on a bound" * bool(np.asarray(on_bound)[index])))
+        for name, scale, x, stderr, on_bound in zip(layout.names, layout.all_scales, *columns, strict=True):
+            for index in np.ndindex(np.shape(stderr)):
+                error = float(stderr[index])
+                value = str(x) if isinstance(scale, ChoiceScale) else _rounded(float(np.asarray(x)[index]), error)
+                place = str(list(index)) if index else ""
+                rows.append(((name or "x") + place, value, f"{error:.3g}", "on a bound" if on_bound[index] else ""))
         return rows
 
 
-def _is_numeric(x: object, like: Array) -> bool:
-    return is_array(x) and np.shape(x) == np.shape(like) and not isinstance(x, bool)  # type: ignore[arg-type]
-
-
-def _digits(x: Array, index: tuple[int, ...], error: float) -> int:
-    """Return enough digits to show the value to a hundredth of its error."""
-    ratio = abs(float(np.asarray(x)[index])) / error if error > 0 else 0
-    return 6 if not 1e3 < ratio < 1e12 else int(np.log10(ratio)) + 3
+def _rounded(value: float, error: float) -> str:
+    """Show enough digits for a hundredth of the error."""
+    ratio = abs(value) / error if error > 0 else 0
+    return f"{value:.{int(np.log10(ratio)) + 3 if 1e3 < ratio < 1e12 else 6}g}"

@@ -67,6 +67,9 @@ class Residuals(Reading):
             r = r if self.loss == "linear" else self._softened(r, xp)
             return xp.where(counts.any(), (r * r).sum(axis=-1) / 2, np.nan), r
 
+    def describe(self) -> str:
+        return f"least_squares with the {self.loss} loss"
+
     def _softened(self, r: Any, xp: ModuleType) -> Any:
         z = (r / self.f_scale) ** 2
         is_small = z < xp.finfo(r.dtype).eps

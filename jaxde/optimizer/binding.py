@@ -71,8 +71,9 @@ def starting_points(x0: PyTree, problem: Problem, algorithm: Solver, first: Solv
     outside = np.argwhere(~((lower <= rows) & (rows <= upper) & np.isfinite(rows)))
     if len(outside):
         i, j = outside[0]
+        row, lower, upper = map(problem.layout.in_users_units, (rows[i], lower, upper))
         raise ValueError(
-            f"x0 has {rows[i, j]!s} in {problem.layout.name_of(j)}; "
+            f"x0 has {row[j]!s} in {problem.layout.name_of(j)}; "
             f"it must be finite and lie in [{lower[j]!s}, {upper[j]!s}]"
         )
     return rows

@@ -137,6 +137,8 @@ class Engine(Module):
             "integrality": np.flatnonzero(self.problem.layout.integer_mask).tolist(),
             "history_at": self.history_at,
         } | ({"trace": True} if self.trace else {})
+        described |= {"goal": "maximize"} if self.problem.sign < 0 else {}
+        described |= {"space": [scale.describe() for scale in scales]} if (scales := self.problem.layout.scales) else {}
         return *self.settings, *((name, str(value)) for name, value in described.items())
 
     def slot(self, state: State) -> Slot:
@@ -301,7 +303,7 @@ class Engine(Module):
             aux=aux if state.aux is None else tree_where(improved, aux, state.aux),
             nfev=nfev,
             njev=None if state.njev is None else state.njev + jacobian_count,
-            history=records.update_history(state.history, self.history_at, state.nfev, points),
+            history=records.update_history(state, self.history_at, points),
             stalled=jnp.where(improved, 0, state.stalled + 1),
             schedule=schedule and schedule._replace(improved_at=jnp.where(improved, nfev, schedule.improved_at)),
         )
@@ -369,6 +371,9 @@ class Engine(Module):
         members = state.members.replace(constraint_values=None, outputs=None)
         return state.replace(members=members, memory=memory, aux=None, constraint_count=1, output_count=0)
 
+    def is_on_target(self, state: State) -> Array:
+        return (state.best.fitness <= state.sign * self.target) & (state.best_violation == 0)  # type: ignore[operator]
+
     def status(self, state: State) -> Array:
         # Only the rules in use are consulted: a run that can end only by its budget then needs no masking
         # under vmap, since JAX sees that all runs end together.
@@ -384,7 +389,7 @@ class Engine(Module):
                 raise ValueError(f"stop returned shape {verdict.shape}; it must return one boolean")
             reasons.append((verdict, Status.STOPPED))
         if self.target is not None:
-            reasons.append(((state.best_fitness <= self.target) & (state.best_violation == 0), Status.TARGET))
+            reasons.append((self.is_on_target(state), Status.TARGET))
         status = jnp.int32(Status.RUNNING)
         for holds, reason in reasons:
             status = status if holds is False else jnp.where(holds, reason.value, status)

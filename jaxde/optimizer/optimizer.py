@@ -185,7 +185,7 @@ class Optimizer(Module):
     def ask(self, state: State, key: Array) -> tuple[PyTree, State]:
         """The next candidates, stacked, and the state to give to `tell`. `state.counted` says which count."""
         leaves, state = self._for_caller(ask_and_tell.ask(self._last_traced(), state, _check_key(key)))
-        return state.layout.assemble(leaves), state
+        return self.problem.layout.solution(leaves), state
 
     def tell(
         self,
@@ -239,7 +239,7 @@ class Optimizer(Module):
 
     def _assemble(self, result: Result) -> Result:
         result = self._for_caller(result)
-        return result.replace(x=self.problem.layout.assemble(result.x))
+        return result.replace(x=self.problem.layout.solution(result.x))
 
 
 def _check_key(key: Array) -> Array:

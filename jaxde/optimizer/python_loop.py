@@ -20,6 +20,7 @@ from jaxde.optimizer.compiled import Progress, Transition, hand_over
 from jaxde.optimizer.engine import Engine
 from jaxde.problem.evaluator import Halted
 from jaxde.problem.scores import Scores, padded
+from jaxde.problem.workers import OutOfTime, WorkerDied
 from jaxde.state import Proposal, Result, State, Status, result_of
 
 
@@ -38,14 +39,19 @@ def with_status(state: State, status: Status) -> State:
 def init(engine: Engine, key: Array) -> State:
     if not engine.problem.evaluator.evaluates:
         return _blank(engine.outline(), key)
-    x = _first_points(engine.outline(), key)
-    scores, halt = _evaluate(engine, (x if checks.is_traced(x) else np.asarray(x))[: starting.first_count(engine)])
+    x = first_points(engine.outline(), key)
+    x = x if checks.is_traced(x) else np.asarray(x)
+    scores, x, halt = _evaluate(engine, x, starting.first_count(engine))
     if scores is None:
         return _end_by(halt, _blank(engine.outline(), key))  # type: ignore[arg-type]
-    count = np.int32(len(scores.values))
-    state = keep_objects(lambda _, scores: _begin(engine.outline(), x, key, scores, count), None, scores, len(x))
-    state = hand_over(engine, state)
+    state = hand_over(engine, begin(engine, x, key, scores))
     return state if halt is None else _end_by(halt, state)
+
+
+def begin(engine: Engine, x: AnyArray, key: Array, scores: Scores) -> State:
+    """Return the state after those of the first points that have scores."""
+    count = np.int32(len(scores.values))
+    return keep_objects(lambda _, scores: _begin(engine.outline(), x, key, scores, count), None, scores, len(x))
 
 
 def step(engine: Engine, state: State, key: Array) -> State:
@@ -76,10 +82,10 @@ def chunks(engine: Engine, state: State, key: Array, until: object = None) -> It
         own, proposal, report = _turn(move, *_idle_turn(move, state, key))
         nfev, count, _ = np.asarray(report).tolist()
         while count:
-            points = np.asarray(proposal.points)
-            scores, halt = _evaluate(engine, points[:count])
+            scores, points, halt = _evaluate(engine, np.asarray(proposal.points), count)
             if scores is not None:
-                proposal = proposal if halt is None else proposal._replace(size=np.int32(len(scores.values)))
+                if halt is not None:
+                    proposal = proposal._replace(points=points, size=np.int32(len(scores.values)))
                 read = scores._replace(aux=None, outputs=scores.outputs if reads_outputs else None)
                 own, proposal, report = _turn(move, own, proposal, padded(read, len(points)), key)
                 nfev, count, winner = np.asarray(report).tolist()
@@ -134,11 +140,9 @@ def _idle_turn(move: Engine, state: State, key: Array) -> tuple[State, Proposal,
     return own, proposal, scores, key
 
 
-def compile_ahead(engine: Engine, state: State, key: Array) -> None:
-    """Compile the turns of every phase, so that a pool of workers need not wait for them."""
-    for each in engine.outline().for_each_solver():
-        for move in each.moves():
-            _turn(move, *_idle_turn(move, state, key_words(key)))
+def compile_ahead(move: Engine, state: State, key: Array) -> None:
+    """Compile the turn of a later phase, so that a pool of workers need not wait for it."""
+    _turn(move, *_idle_turn(move, state, key_words(key)))
 
 
 def run(engine: Engine, key: Array) -> Result:
@@ -151,25 +155,31 @@ def result(state: State) -> Result:
         return _result.bind(record, quickly=True)().replace(aux=state.aux)
 
 
-def _evaluate(engine: Engine, rows: AnyArray) -> tuple[Scores | None, BaseException | None]:
-    """Return the rows' scores. If evaluation was halted, return those that were done, and the cause."""
+def _evaluate(engine: Engine, rows: AnyArray, count: int) -> tuple[Scores | None, AnyArray, BaseException | None]:
+    """Return the scores of the leading rows, and the rows. After a halt the finished ones lead; return its cause."""
     try:
-        return engine.problem.evaluator.scores(rows), None
+        return engine.problem.evaluator.scores(rows[:count]), rows, None
     except Halted as halted:
-        return halted.scores, halted.__cause__
+        order = [*halted.rows, *np.delete(np.arange(len(rows)), halted.rows)]
+        return halted.scores, rows[order], halted.__cause__
 
 
 def _end_by(halt: BaseException, state: State) -> State:
     if isinstance(halt, KeyboardInterrupt):
         raise Interrupted(for_caller(state, state.best.x.dtype)) from None
-    if isinstance(halt, TimeoutError):
+    if isinstance(halt, WorkerDied):
+        if int(state.nfev):
+            found = for_caller(result(with_status(state, Status.INTERRUPTED)), state.best.x.dtype)
+            halt.result = found.replace(x=state.layout.solution(found.x))
+        raise halt
+    if isinstance(halt, OutOfTime):
         return with_status(state, Status.TIME_LIMIT) if int(state.status) == Status.RUNNING else state
     if not int(state.nfev):
         raise RuntimeError("the objective raised StopIteration before it gave any value") from halt
     return with_status(state, Status.STOPPED)
 
 
-_first_points = Transition(starting.first_points)
+first_points = Transition(starting.first_points)
 _begin = Transition(starting.begin)
 _result = BoundedJit(result_of)
 

@@ -15,8 +15,12 @@ from jaxde.state import State
 Traces = dict[str, Array]
 
 
-def update_history(history: Array, counts: tuple[int, ...], spent: Array, points: Points) -> Array:
-    """Return the history once these points follow the `spent` evaluations. It is exact within a generation."""
+def update_history(state: State, counts: tuple[int, ...], points: Points) -> Array:
+    """Return the history once these points follow the state's evaluations. It is exact within a generation."""
+    if state.sign < 0:
+        return -update_history(state.replace(history=-state.history, sign=1), counts, points)
+    history = state.history
+    spent = state.nfev
     if not counts:
         return history
     values = jnp.where(points.mask & points.is_feasible, points.fitness, jnp.nan)

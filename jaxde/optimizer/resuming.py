@@ -136,6 +136,7 @@ def state_from_record(engine: Engine, stored: dict[str, Any], constraint_count: 
         origin=(),
         layout=engine.problem.layout,
         constraint_count=constraint_count,
+        sign=engine.problem.sign,
         **record,
     )
     batched = functools.reduce(

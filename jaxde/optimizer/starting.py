@@ -65,6 +65,7 @@ def blank(engine: Engine, x: Array, key: Array, constraint_count: int = 1, outpu
         layout=engine.problem.layout,
         constraint_count=constraint_count,
         output_count=output_count,
+        sign=engine.problem.sign,
     )
     return with_empty_solvers(engine, state, key)
 

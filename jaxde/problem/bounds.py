@@ -11,30 +11,71 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jaxde._base.checks import is_traced
-from jaxde._base.layout import Layout, is_array, namespace
+from jaxde._base.layout import Layout, Leaves, as_array, is_array, namespace
+from jaxde._base.space import ChoiceScale, IntegerScale, LogScale, Parameter, Scale
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.box import Box
 from jaxde.problem.precision import check_bounds
 
 
-def as_two_bounds(lower: PyTree, upper: PyTree) -> tuple[PyTree, PyTree]:
-    """The bounds as they are, or else those in a dict of (low, high) pairs."""
-    if upper is not None or lower is None:
-        return lower, upper
-    if not isinstance(lower, Mapping):
+def read_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> tuple[Layout, PyTree, PyTree]:
+    """Return the layout and its two bounds, from two bounds or from one space."""
+    has_parameters = any(isinstance(leaf, Parameter) for leaf in jax.tree.leaves((lower, upper)))
+    if has_parameters and (upper is not None or like is not None):
+        raise TypeError(
+            "a space with Log, Integer or Choice gives both bounds and all shapes; leave upper and like out"
+        )
+    if has_parameters:
+        return _read_space(lower)
+    if upper is None and lower is not None:
+        lower, upper = _from_pairs(lower)
+    return Layout.of(lower, upper, like), lower, upper
+
+
+def _from_pairs(pairs: PyTree) -> tuple[PyTree, PyTree]:
+    if not isinstance(pairs, Mapping):
         raise TypeError(
             "upper is missing; give lower and upper, or one dict of (low, high) pairs. "
             "From a list of pairs, as SciPy takes it, get them by lower, upper = zip(*pairs)"
         )
 
-    def is_pair(node: object) -> bool:
+    def is_leaf(node: object) -> bool:
         return not isinstance(node, Mapping)
 
-    for path, pair in jax.tree.leaves_with_path(lower, is_leaf=is_pair):
-        if not (isinstance(pair, tuple | list) and len(pair) == 2 and all(map(is_array, pair))):
-            raise TypeError(f"upper is missing, and parameter {keystr(path)} has {pair!r} for a pair (low, high)")
-    lows, highs = (jax.tree.map(operator.itemgetter(end), lower, is_leaf=is_pair) for end in (0, 1))
+    for path, pair in jax.tree.leaves_with_path(pairs, is_leaf=is_leaf):
+        _check_pair(path, pair)
+    lows, highs = (jax.tree.map(operator.itemgetter(end), pairs, is_leaf=is_leaf) for end in (0, 1))
     return lows, highs
+
+
+def _is_pair(node: object) -> bool:
+    return isinstance(node, tuple | list) and len(node) == 2 and all(map(is_array, node))
+
+
+def _check_pair(path: tuple, node: object) -> None:
+    if not _is_pair(node):
+        raise TypeError(
+            f"upper is missing, and parameter {keystr(path)} has {node!r} for a pair (low, high); "
+            "for a list of options, use jaxde.Choice"
+        )
+
+
+def _read_space(space: PyTree) -> tuple[Layout, Leaves, Leaves]:
+    def is_leaf(node: object) -> bool:
+        return node is None or is_array(node) or _is_pair(node)
+
+    entries, structure = jax.tree.flatten_with_path(space, is_leaf=lambda node: node is not space and is_leaf(node))
+    for path, leaf in entries:
+        if not isinstance(leaf, Parameter):
+            _check_pair(path, leaf)
+    scales = tuple(getattr(leaf, "scale", Scale()) for _, leaf in entries)
+    ends = [leaf.ends() if isinstance(leaf, Parameter) else leaf for _, leaf in entries]
+    lower, upper = (Leaves([as_array("a bound", pair[end]) for pair in ends]) for end in (0, 1))
+    shapes = tuple(np.broadcast_shapes(low.shape, high.shape) for low, high in zip(*lower, *upper, strict=True))
+    paths = tuple(keystr(path) for path, _ in entries)
+    layout = Layout(structure, shapes, paths=paths, carried=(None,) * len(paths), scales=scales)
+    are_whole = [isinstance(scale, IntegerScale | ChoiceScale) for scale in scales]
+    return layout.with_integers(Leaves(are_whole)) if any(are_whole) else layout, lower, upper
 
 
 def make_box(layout: Layout, lower: PyTree, upper: PyTree, start: tuple[PyTree, PyTree] | None, dtype: np.dtype) -> Box:
@@ -54,9 +95,23 @@ def make_box(layout: Layout, lower: PyTree, upper: PyTree, start: tuple[PyTree, 
         nested = (box.lower <= box.start_lower) & (box.start_lower <= box.start_upper) & (box.start_upper <= box.upper)
         _require(layout, nested, *exact[2:], "start must be a range inside the bounds")
         check_bounds(layout, exact.start_lower, exact.start_upper, dtype)
+    if (is_log := layout.has_scale(LogScale)).any():
+        if (is_log & layout.is_integer).any():
+            raise ValueError("integrality names a Log parameter; use Integer, or a Choice of the values to try")
+        box = _inside_logarithms(box, is_log)
     if not layout.integers:
         return box
     return Box(*_around_integers(layout, *box[:2]), *_around_integers(layout, *box[2:]))
+
+
+def _inside_logarithms(box: Box, is_log: np.ndarray) -> Box:
+    """exp(log(bound)) can round past the bound, so the box ends a little sooner."""
+    xp = namespace(box)
+    sizes = xp.where(is_log, 2 + xp.maximum(xp.abs(box.lower), xp.abs(box.upper)), 0)
+    margins = xp.minimum(2 * np.finfo(box.lower.dtype).eps * sizes, (box.upper - box.lower) / 2)
+    lower = box.lower + margins
+    upper = xp.maximum(box.upper - margins, lower)
+    return Box(lower, upper, xp.clip(box.start_lower, lower, upper), xp.clip(box.start_upper, lower, upper))
 
 
 def _around_integers(layout: Layout, low: AnyArray, high: AnyArray) -> tuple:

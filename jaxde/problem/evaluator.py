@@ -15,6 +15,7 @@ from jaxde._base.compiling import in_precision
 from jaxde._base.layout import Layout, namespace
 from jaxde._base.module import Module, replace_unchecked, static
 from jaxde._base.types import AnyArray, Count
+from jaxde.problem.failures import Failures
 from jaxde.problem.functions import ARGUMENTS, Functions
 from jaxde.problem.precision import narrowed
 from jaxde.problem.scores import Outputs, Scores, constraint_columns, total_violation
@@ -22,14 +23,15 @@ from jaxde.problem.tracing import Program
 
 
 class Halted(Exception):
-    """Evaluation ended early, for a cause: Ctrl-C, a `StopIteration` or a `TimeoutError`.
+    """Evaluation ended early, for a cause: Ctrl-C, a `StopIteration`, the deadline or a broken pool.
 
-    `scores` has the finished rows.
+    `scores` are those of the finished `rows`.
     """
 
-    def __init__(self, scores: Scores | None):
+    def __init__(self, scores: Scores | None, rows: list[int]):
         super().__init__()
         self.scores = scores
+        self.rows = rows
 
 
 class Evaluator(Module, abc.ABC):
@@ -58,6 +60,21 @@ class Evaluator(Module, abc.ABC):
     def batch_size(self) -> int | None:
         """How many evaluations cost no more than one, unless the user says. With None the solver may choose."""
         return 1
+
+    @property
+    def has_pool(self) -> bool:
+        """Whether workers compute the values, and so leave this process time to compile."""
+        return False
+
+    @property
+    def is_replaying(self) -> bool:
+        """Whether a journal still has recorded values to give."""
+        return False
+
+    @property
+    def caught(self) -> Failures | None:
+        """The failed calls, if the user has asked to catch any."""
+        return None
 
     @property
     def work_per_row(self) -> float:
@@ -98,7 +115,7 @@ class Evaluator(Module, abc.ABC):
         self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
     ) -> Scores:
         """The values, violations and aux of the rows."""
-        return self._scored(self.outputs(rows, key, generation, count))
+        return self.scored(self.outputs(rows, key, generation, count))
 
     def told_scores(self, told: Outputs, rows: AnyArray, count: Count) -> Scores:
         """The scores of the leading rows, from what the user tells of them and from the constraints' functions."""
@@ -112,11 +129,11 @@ class Evaluator(Module, abc.ABC):
         own = self.constraint_outputs(rows, count)
         with in_precision(self.dtype):
             own = jax.tree.map(lambda part: _resized(part, given), own)
-        return self._scored(
+        return self.scored(
             Outputs(*(ours if theirs is None else theirs for ours, theirs in zip(own, told, strict=True)))
         )
 
-    def _scored(self, outputs: Outputs) -> Scores:
+    def scored(self, outputs: Outputs) -> Scores:
         values = narrowed(outputs.values, self.dtype)
         scores = Scores(values, aux=outputs.aux, outputs=self._columns(outputs) if self.with_outputs else None)
         if not self.constrained:

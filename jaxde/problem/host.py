@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-import itertools
 import math
 import time
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
@@ -20,27 +21,31 @@ from jaxde._base.module import replace_unchecked, static
 from jaxde._base.opaque import Opaque
 from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.problem.evaluator import Evaluator, Halted
+from jaxde.problem.failures import Failure, Failures
 from jaxde.problem.functions import Functions
 from jaxde.problem.reading import Reading
 from jaxde.problem.scores import Outputs, Scores
+from jaxde.problem.workers import OutOfTime, WorkerDied, as_they_arrive, workers_of
 
 _MAX_BYTES_KNOWN = 2**28
-_USUAL_WORKERS = 8  # assumed of a map that does not tell; the number of cores would make the run depend on the machine
 
 
 class _Stop(Exception):
     """Stands for a `StopIteration`, which a `map` would take for the end of its points."""
 
 
-def _called(functions: Functions, layout: Layout, rows: np.ndarray) -> Outputs:
+def _called(functions: Functions, layout: Layout, caught: tuple, rows: np.ndarray) -> Outputs | Failure:
     """The functions at one row, or at a batch of them. It may run in another process."""
     try:
         outputs = functions(lambda: layout.unflatten(rows.copy()))
-    except StopIteration as stop:
-        raise _Stop(*stop.args) from None
-    except (TypeError, IndexError) as error:
-        if layout.integers and any(word in str(error) for word in ("integer", "indices", "index")):
+    except Exception as error:
+        if isinstance(error, StopIteration) and StopIteration not in caught:
+            raise _Stop(*error.args) from None
+        is_about_indices = any(word in str(error) for word in ("integer", "indices", "index"))
+        if isinstance(error, TypeError | IndexError) and layout.integers and not layout.scales and is_about_indices:
             error.add_note("Integer coordinates arrive as whole floats; to index or count with one, write int(x[0]).")
+        if isinstance(error, caught):
+            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
         raise
     if not (isinstance(outputs.values, float) and rows.ndim == 1 and type(functions.reading) is Reading):
         outputs = functions.read(outputs, rows.shape[:-1], np)
@@ -54,15 +59,31 @@ def _called(functions: Functions, layout: Layout, rows: np.ndarray) -> Outputs:
 
 
 class Host(Evaluator):
-    """The functions get NumPy arrays, through `map` if there is one."""
+    """The functions get NumPy arrays, through the `executor` or the `map` if there is one."""
 
     map: Opaque | None = static()
+    executor: Opaque | None = static(default=None)
+    failures: Failures | None = static(default=None)
+    journal: Any = static(default=None)
     known: Opaque | None = static(default=None)  # of a dict: by integer point, its row of the scores
     deadline: float = static(default=math.inf)
 
     @property
     def batch_size(self) -> int:
-        return 1 if self.map is None else _workers_of(self.map.value)
+        pool = self.executor or self.map
+        return 1 if pool is None else workers_of(pool.value)
+
+    @property
+    def has_pool(self) -> bool:
+        return bool(self.executor or self.map)
+
+    @property
+    def is_replaying(self) -> bool:
+        return self.journal is not None and self.journal.is_replaying
+
+    @property
+    def caught(self) -> Failures | None:
+        return self.failures
 
     def until(self, deadline: float) -> Self:
         return replace_unchecked(self, deadline=deadline)
@@ -81,57 +102,72 @@ class Host(Evaluator):
         if len(known) * (rows[0].nbytes + size + 500) > _MAX_BYTES_KNOWN:
             known.clear()
         names = [row.tobytes() for row in np.where(self.layout.integer_mask, np.round(rows) + 0.0, rows)]
-        new = {name: j for j, name in enumerate(names) if name not in known}
+        new = list({name: j for j, name in enumerate(names) if name not in known}.values())
 
-        def gathered(scores: Scores | None) -> Any:
-            if scores is not None:
-                known.update(
-                    (name, jax.tree.map(lambda part, j=j: part[j : j + 1], scores))
-                    for j, name in zip(range(len(scores.values)), new, strict=False)
-                )
-            parts = [known[name] for name in itertools.takewhile(known.__contains__, names)]
-            return jax.tree.map(lambda *rows: np.concatenate(rows), *parts) if parts else None
+        def gathered(scores: Scores | None, evaluated: Iterable[int]) -> tuple[Any, list[int]]:
+            for at, j in enumerate(evaluated):
+                known[names[new[j]]] = jax.tree.map(lambda part, at=at: part[at : at + 1], scores)
+            present = [j for j, name in enumerate(names) if name in known]
+            parts = [known[names[j]] for j in present]
+            return jax.tree.map(_stacked_rows, *parts) if parts else None, present
 
         try:
-            return gathered(super().scores(rows[list(new.values())]) if new else None)
+            return gathered(super().scores(rows[new]) if new else None, range(len(new)))[0]
         except Halted as halted:
-            raise Halted(gathered(halted.scores)) from halted.__cause__
+            raise Halted(*gathered(halted.scores, halted.rows)) from halted.__cause__
 
     def constraint_outputs(self, rows: AnyArray, count: Count) -> Outputs:
         _refuse_traced((rows, count))
         return super().constraint_outputs(np.asarray(rows)[: int(count)], count) if count else Outputs()
 
     def told_scores(self, told: Outputs, rows: AnyArray, count: Count) -> Scores:
-        aux = None if told.aux is None else np.fromiter((_row_of(told.aux, j) for j in range(len(told.values))), object)
+        aux = None if told.aux is None else np.fromiter((row_of(told.aux, j) for j in range(len(told.values))), object)
         return super().told_scores(told._replace(aux=aux), rows, count)
 
     def outputs(
         self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
     ) -> Outputs:
         _refuse_traced(rows)
-        finished: list[Outputs] = []
+        rows = np.asarray(rows)
+        step = (self.chunk_size or len(rows)) if self.batched else 1
+        calls = {j: rows[j : j + step] for j in range(0, len(rows), step)} if self.batched else dict(enumerate(rows))
+        found = {} if self.journal is None else self.journal.recall(calls)
         try:
-            for outputs in self._each(np.asarray(rows)):
-                finished.append(outputs)
-                if time.monotonic() > self.deadline:
-                    raise Halted(self._scored(self._joined(finished))) from TimeoutError()
-        except (KeyboardInterrupt, _Stop) as halt:
-            cause = halt if isinstance(halt, KeyboardInterrupt) else StopIteration(*halt.args)
-            raise Halted(self._scored(self._joined(finished)) if finished else None) from cause
-        joined = self._joined(finished)
-        if joined.values is not None and len(joined.values) != len(rows):
-            raise ValueError(f"map gave {len(joined.values)} results for {len(rows)} points; it must give one each")
-        return joined
+            missing = {j: points for j, points in calls.items() if j not in found}
+            with contextlib.closing(self._arrivals(missing)) as arrivals:
+                for j, outcome in arrivals:
+                    found[j] = outcome if self.journal is None else self.journal.record(calls[j], outcome)
+        except (KeyboardInterrupt, _Stop, OutOfTime, WorkerDied) as halt:
+            cause = StopIteration(*halt.args) if isinstance(halt, _Stop) else halt
+            evaluated = [j for j in range(len(rows)) if j - j % step in found]
+            raise Halted(self.scored(self._settled(found, calls)) if found else None, evaluated) from cause
+        return self._settled(found, calls)
 
-    def _each(self, rows: np.ndarray) -> Iterator[Outputs]:
-        call = functools.partial(_called, self.functions, self.layout)
-        step = self.chunk_size or len(rows)
-        if self.batched:
-            return map(call, np.split(rows, range(step, len(rows), step)))
-        return (self.map.value if self.map else map)(call, list(rows))  # type: ignore[operator]
+    def _arrivals(self, calls: dict[int, np.ndarray]) -> Any:
+        """Yield the number and the outcome of each call, in any order."""
+        call = functools.partial(_called, self.functions, self.layout, self.failures.caught if self.failures else ())
+        if self.executor is not None:
+            yield from as_they_arrive(self.executor.value, call, calls, self.deadline)  # type: ignore[arg-type]
+            return
+        outcomes: Iterator = iter((self.map.value if self.map else map)(call, list(calls.values())))  # type: ignore[operator]
+        count = 0
+        for count, arrival in enumerate(zip(calls, outcomes, strict=False), 1):
+            yield arrival
+            if count < len(calls) and time.monotonic() > self.deadline:
+                raise OutOfTime
+        if (count := count + sum(1 for _ in outcomes)) != len(calls):
+            raise ValueError(f"map gave {count} results for {len(calls)} points; it must give one each")
 
-    def _joined(self, parts: list[Outputs]) -> Outputs:
-        join = np.concatenate if self.batched else np.array
+    def _settled(self, found: dict[int, Any], calls: dict[int, np.ndarray]) -> Outputs:
+        numbers = sorted(found)
+        return self.joined([found[j] for j in numbers], [calls[j].shape[:-1] for j in numbers])
+
+    def joined(self, parts: list[Any], shapes: list[tuple[int, ...]]) -> Outputs:
+        """Return the outcomes of calls, for points stacked in these shapes, with a row per point."""
+        if self.failures is not None:
+            empty = Outputs(0.0, 0.0 if self.constrained else None, columns=0.0 if self.with_outputs else None)
+            parts = self.failures.settle(parts, shapes, empty)
+        join = np.concatenate if shapes[0] else np.array
 
         def joined(trees: tuple[PyTree, ...], name: str) -> PyTree:
             try:
@@ -140,32 +176,29 @@ class Host(Evaluator):
                 raise ValueError(f"{name} must give the same number of values at every point") from error
 
         values, inequalities, equalities, auxes, columns = zip(*parts, strict=True)
+        if shapes[0]:
+            auxes = tuple(
+                row_of(aux, j)
+                for aux, (rows,) in zip(auxes, shapes, strict=True)
+                for j in range(rows)
+                if "aux" in self.functions.joint
+            )
         return Outputs(
             None if values[0] is None else join(values),
             joined(inequalities, "constraints"),
             joined(equalities, "equalities"),
-            self._objects(auxes, values) if "aux" in self.functions.joint else None,
+            np.fromiter(auxes, object, len(auxes)) if "aux" in self.functions.joint else None,
             joined(columns, "fun"),
         )
 
-    def _objects(self, auxes: tuple, values: tuple) -> np.ndarray:
-        """Each point's aux."""
-        if self.batched:
-            rows = ((aux, j) for aux, batch in zip(auxes, values, strict=True) for j in range(len(batch)))
-            auxes = tuple(_row_of(aux, j) for aux, j in rows)
-        return np.fromiter(auxes, object, len(auxes))
+
+def _stacked_rows(*rows: np.ndarray) -> np.ndarray:
+    """A failure from before any success has a single NaN, however many columns the others have."""
+    shape = max(row.shape for row in rows)
+    return np.concatenate([row if row.shape == shape else np.broadcast_to(row, shape) for row in rows])
 
 
-def _workers_of(mapper: Any) -> int:
-    """Return the size of the pool whose `map` this is. The standard library's pools tell it only privately."""
-    if mapper is map:
-        return 1
-    pool = getattr(getattr(mapper, "func", mapper), "__self__", mapper)
-    sizes = (getattr(pool, name, None) for name in ("_max_workers", "_processes"))
-    return next((size for size in sizes if isinstance(size, int)), _USUAL_WORKERS)
-
-
-def _row_of(aux: PyTree, row: int) -> PyTree:
+def row_of(aux: PyTree, row: int) -> PyTree:
     """From a batch's aux: a list with an entry per point, or dicts and tuples of such lists or of arrays."""
     return jax.tree.map(lambda column: column[row], aux, is_leaf=lambda node: isinstance(node, list))
 

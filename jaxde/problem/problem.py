@@ -6,6 +6,7 @@ import dataclasses
 from collections.abc import Callable, Iterable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,9 +17,10 @@ from jaxde._base.compiling import for_caller, in_precision
 from jaxde._base.layout import Layout
 from jaxde._base.module import Module, initialise, replace_unchecked, static
 from jaxde._base.opaque import Opaque
+from jaxde._base.space import Parameter
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.box import Box
-from jaxde.problem.bounds import as_two_bounds, make_box
+from jaxde.problem.bounds import make_box, read_bounds
 from jaxde.problem.call import Call, HostCall, accepts
 from jaxde.problem.evaluator import Evaluator, Halted, Told
 from jaxde.problem.functions import Functions
@@ -35,7 +37,7 @@ class Problem(Module):
         fun: maps a solution, followed by `args`, to a scalar. None if values will come through `tell`.
         lower, upper: the bounds. They broadcast together and may be pytrees; a solution has their structure,
             shape and precision. Two scalars give shape (1,). Equal bounds fix a coordinate. A dict of
-            (low, high) pairs may stand for both.
+            (low, high) pairs may stand for both, and so may a space, which has `Log`, `Integer` or `Choice` among them.
         like: a solution, such as a whole model, whose structure and shapes the bounds are broadcast to.
             Of a model, the arrays of floats are searched and all else is kept.
         args: a tuple of extra arguments. Arrays and floats in it are traced, and anything else is static.
@@ -70,6 +72,7 @@ class Problem(Module):
     constrained: bool = static()
     noisy: bool = static()
     host: bool = static()
+    sign: int = static(default=1)  # of the user's values, against those that are minimised
 
     def __init__(
         self,
@@ -104,11 +107,15 @@ class Problem(Module):
         if has_aux and fun is None:
             raise ValueError("has_aux=True needs a function to return the aux; with fun=None, keep it yourself")
         args = args if isinstance(args, tuple) else (args,)
-        lower, upper = as_two_bounds(lower, upper)
-        layout = Layout.of(lower, upper, like)
+        given = [
+            (leaf.low, leaf.high) if isinstance(leaf, Parameter) else leaf for leaf in jax.tree.leaves((lower, upper))
+        ]
+        layout, lower, upper = read_bounds(lower, upper, like)
+        if layout.scales and (host or fun is None):
+            layout = dataclasses.replace(layout, gives_objects=True)
         if integrality is not None:
             layout = layout.with_integers(integrality)
-        dtype = precision((lower, upper, start, None if host else like), host)
+        dtype = precision((given, start, None if host else like), host)
         box = make_box(layout, lower, upper, start, dtype)
         if not host:
             check_data(args)
@@ -136,6 +143,7 @@ class Problem(Module):
             constrained=constrained,
             noisy=noisy,
             host=host,
+            sign=1,
         )
 
     def __repr__(self) -> str:
@@ -159,12 +167,12 @@ class Problem(Module):
     @property
     def lower(self) -> PyTree:
         """The lower bounds, shaped like a solution."""
-        return dataclasses.replace(self.layout, integers=b"").unflatten(self.bounds[0])
+        return self.layout.shaped(self.layout.in_users_units(self.bounds[0]))
 
     @property
     def upper(self) -> PyTree:
         """The upper bounds, shaped like a solution."""
-        return dataclasses.replace(self.layout, integers=b"").unflatten(self.bounds[1])
+        return self.layout.shaped(self.layout.in_users_units(self.bounds[1]))
 
     def evaluate(self, points: PyTree, key: Array | None = None) -> Array:
         """The objective at solutions stacked along a leading axis. A noisy problem needs a `key`."""
@@ -189,7 +197,9 @@ class Problem(Module):
     def read_as(self, reading: Reading) -> Self:
         """The problem with another meaning for what its objective returns."""
         functions = self.evaluator.functions.replace(reading=reading)
-        return replace_unchecked(self, evaluator=replace_unchecked(self.evaluator, functions=functions))
+        return replace_unchecked(
+            self, evaluator=replace_unchecked(self.evaluator, functions=functions), sign=reading.sign
+        )
 
     def outline(self) -> Self:
         """The problem without its functions. Compiled code that needs no more serves every objective."""

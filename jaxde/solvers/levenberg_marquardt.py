@@ -19,7 +19,6 @@ from jaxde.operators.damped_steps import damped_step, linear_model, predicted_ga
 from jaxde.operators.generation import GRADIENT_COST
 from jaxde.operators.restarts import next_start
 
-K = eval(os.environ.get("K", "{}"))
 _FIRST_DAMPING = 0.1
 _MAX_DAMPING = 1e8
 _RUNG = 8.0  # between the dampings that are tried at once

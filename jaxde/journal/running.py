@@ -1,0 +1,108 @@
+"""A run with a journal: replaying its legs, and adopting values that cannot be replayed."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxde._base.identity import array_digest
+from jaxde._base.module import replace_unchecked, settings
+from jaxde._base.space import LogScale
+from jaxde.driver import Call, Ending
+from jaxde.journal.folder import Folder
+from jaxde.journal.journal import Diverged, Journal, Leg
+from jaxde.operators.random import key_words
+from jaxde.optimizer import Optimizer
+from jaxde.optimizer.adopting import adopt
+from jaxde.problem import Problem
+from jaxde.problem.failures import Failures
+from jaxde.state import State, Status
+
+_CAN_GO_ON = (Status.BUDGET, Status.CONVERGED, Status.STAGNATION)
+
+
+def run_with_journal(call: Call, path: str | PathLike, budget: int, batch_size: int | None, is_chosen: bool) -> Ending:
+    """`is_chosen` says whether the user gave the batch size. Otherwise a run keeps its own, whatever the pool."""
+    call.optimizer(budget, batch_size, None)  # refuses bad arguments before any file is made
+    folder = Folder(Path(path))
+    with folder.opened():
+        journal = Journal(folder, call.problem, _description(call))
+        # The journal may hold failures, whatever is to be caught now.
+        evaluator = call.problem.evaluator
+        evaluator = replace_unchecked(evaluator, journal=journal, failures=evaluator.caught or Failures())
+        call = dataclasses.replace(call, problem=replace_unchecked(call.problem, evaluator=evaluator))
+        last = journal.legs[-1] if journal.legs else None
+        if budget < journal.count:
+            raise ValueError(f"budget={budget} is less than the {journal.count} evaluations in {path}; raise it")
+        if last is None or budget < last.budget or (is_chosen and batch_size != last.batch_size):
+            journal.add_leg(Leg(budget, batch_size, adopted=journal.count))
+        elif budget > last.budget:
+            journal.add_leg(Leg(budget, last.batch_size))
+        try:
+            return _run_legs(call, journal)
+        except Diverged:
+            warnings.warn(
+                f"the search no longer asks for the points in {path}, since an option, the machine or a version has "
+                f"changed; it goes on from the best of those {journal.count} evaluations, and counts them all",
+                stacklevel=4,
+            )
+        journal.add_leg(Leg(budget, batch_size, adopted=journal.count))
+        return _run_legs(call, journal)
+
+
+def _run_legs(call: Call, journal: Journal) -> Ending:
+    failures: Any = call.problem.evaluator.caught
+    failures.count, failures.first = 0, None
+    *earlier, last = legs = journal.rewind()
+    start: Any = functools.partial(_adopted, call, journal.evaluations[: legs[0].adopted]) if legs[0].adopted else None
+    for leg in earlier:
+        ending = call.within(leg.budget).run(leg.budget, leg.batch_size, start)
+        if int(ending.state.status) not in _CAN_GO_ON:
+            return ending.with_history_at(call.history_at)
+        start = ending.state
+    return call.run(last.budget, last.batch_size, start)
+
+
+def _adopted(call: Call, evaluations: list[tuple], opt: Optimizer) -> State:
+    rows, outcomes = zip(*evaluations, strict=True)
+    evaluator: Any = opt.problem.evaluator
+    scores = evaluator.scored(evaluator.joined(list(outcomes), [()] * len(rows)))
+    return adopt(opt.traced().engine, call.key, np.array(rows, opt.problem.dtype), scores)
+
+
+def _description(call: Call) -> dict[str, Any]:
+    """Return what must stay the same for the recorded values to be of this run."""
+    problem = call.problem
+    functions = problem.evaluator.functions
+    found: dict[str, Any] = {
+        "key": np.asarray(key_words(call.key)).tolist(),
+        "goal": functions.reading.describe(),
+        "precision": str(problem.dtype),
+        "noisy": problem.noisy,
+        "constraints": bool(functions.inequalities) or "inequalities" in functions.joint,
+        "equalities": bool(functions.equalities) or "equalities" in functions.joint,
+        "has_aux": "aux" in functions.joint,
+    }
+    if (numbers := jax.tree.leaves(functions.reading)) != []:
+        found["sigma and f_scale"] = [array_digest(np.asarray(leaf, float)) for leaf in numbers]
+    algorithm = {"algorithm": "the default"} if call.is_default else settings(call.solver, "algorithm")
+    return found | _space_of(problem) | algorithm
+
+
+def _space_of(problem: Problem) -> dict[str, Any]:
+    layout = dataclasses.replace(problem.layout, integers=b"")
+    columns = layout.names, layout.all_scales, *map(layout.split, (*problem.bounds, problem.layout.is_integer))
+    found = {}
+    for name, scale, low, high, is_integer in zip(*columns, strict=True):
+        if isinstance(scale, LogScale):  # the last bits of a logarithm may differ between machines
+            low, high = (np.vectorize(lambda end: float(f"{end:.10g}"))(np.exp(ends)) for ends in (low, high))
+        entry = {"scale": scale.describe(), "low": low.tolist(), "high": high.tolist(), "whole": is_integer.tolist()}
+        found[f"parameter {name or 'x'}"] = repr(entry)  # as text, in which 1, 1.0 and True differ
+    return found

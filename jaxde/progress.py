@@ -1,0 +1,45 @@
+"""The progress bar."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Iterator
+
+from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.state import State
+
+_SECONDS_PER_UPDATE = 0.1
+
+
+@contextlib.contextmanager
+def progress_bar(opt: Optimizer, state: State, deadline: float) -> Iterator[Callable[[State], None]]:
+    """Gives a function that shows a state: its evaluations, the time left, its best value and the failures."""
+    from tqdm import tqdm
+
+    first = int(state.nfev)
+    started = time.monotonic()
+    failures = opt.problem.evaluator.caught
+    total = None if opt.budget == MOST_EVALUATIONS else opt.budget
+    layout = "{n_fmt} evaluations" if total is None else "{l_bar}{bar}| {n_fmt}/{total_fmt}"
+
+    def describe(state: State) -> str:
+        now = time.monotonic()
+        nfev = int(state.nfev)
+        left = (now - started) / (nfev - first) * (opt.budget - nfev) if nfev > first else math.inf
+        left = 0 if state.done else max(0, min(left, deadline - now))
+        parts = [f"{tqdm.format_interval(left) if left < math.inf else '?'} left", f"best {state.best_fitness:.6g}"]
+        return ", ".join(parts + ([] if failures is None or not failures.caught else [f"{failures.count} failed"]))
+
+    with tqdm(total=total, initial=first, bar_format=layout + " [{elapsed}{postfix}]", postfix=describe(state)) as bar:
+        shown = started
+
+        def show(state: State) -> None:
+            nonlocal shown
+            if time.monotonic() > shown + _SECONDS_PER_UPDATE or state.done:
+                bar.n = int(state.nfev)
+                bar.set_postfix_str(describe(state))
+                shown = time.monotonic()
+
+        yield show

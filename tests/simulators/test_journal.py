@@ -1,0 +1,164 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pandas
+import pytest
+
+import jaxde
+from jaxde import Choice, Integer, Log
+
+from helpers import KEY, ROOT, Recorded, bowl, contents
+
+OPTIONS = {"host": True, "key": KEY, "algorithm": jaxde.de(pop_size=20), "budget": 60}
+SPACE = {"rate": Log(1e-5, 0.1), "depth": Integer(1, 9), "kind": Choice(["=1+1", "NA", 'é,"\n']), "w": (0, 1)}
+KILLED = """
+import os, signal, sys, jax, jaxde
+calls = iter(range(1, 100))
+def bowl(x):
+    if next(calls) == 25:
+        print("busy", flush=True)
+        sys.stdin.read()
+    return ((x - 1) ** 2).sum(-1)
+options = {"host": True, "key": jax.random.key(0), "algorithm": jaxde.de(pop_size=20), "budget": 60}
+jaxde.minimize(bowl, [-5, -5], 5, journal=sys.argv[1], **options)
+"""
+
+
+def solve(fun=bowl, **options):
+    """Return the result, and the number of calls that it took."""
+    fun = Recorded(fun)
+    return jaxde.minimize(fun, **{"lower": [-5, -5], "upper": 5} | OPTIONS | options), len(fun.points)
+
+
+def score(p):
+    if p["depth"] == 9:
+        raise RuntimeError("too deep")
+    return -(np.log(p["rate"] / 1e-3) ** 2) - abs(p["depth"] - 4) - (p["kind"] != "NA") - p["w"]
+
+
+def keep_lines(journal, count, more=0):
+    file = journal / "evaluations.jsonl"
+    lines = file.read_bytes().splitlines(keepends=True)
+    file.write_bytes(b"".join(lines[:count]) + lines[count][:more])
+
+
+@pytest.mark.exhaustive
+def test_a_live_run_keeps_a_second_out_and_a_killed_one_goes_on(tmp_path):
+    command = [sys.executable, "-c", KILLED, tmp_path]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=ROOT) as job:
+        assert job.stdout.readline() == b"busy\n"
+        before = contents(tmp_path)
+        with pytest.raises(RuntimeError, match=f"{tmp_path.name} is in use"):
+            solve(journal=tmp_path)
+        assert contents(tmp_path) == before
+        job.send_signal(signal.SIGKILL)
+    result, calls = solve(journal=tmp_path)
+    assert calls == 36 and np.array_equal(result.state.population, solve()[0].state.population)
+
+
+def test_a_second_run_in_the_same_process_is_refused(tmp_path):
+    with pytest.raises(RuntimeError, match="is in use"):
+        solve(lambda x: solve(journal=tmp_path), journal=tmp_path)
+
+
+@pytest.mark.parametrize(("more", "calls"), [(0, 27), (30, 27), (-1, 26)], ids=["whole", "torn", "no newline"])
+def test_only_what_is_missing_is_evaluated(tmp_path, more, calls):
+    whole, _ = solve(journal=tmp_path)
+    before = contents(tmp_path)
+    keep_lines(tmp_path, 33, more)
+    result, made = solve(journal=tmp_path)
+    assert (result.fun, made) == (whole.fun, calls) and contents(tmp_path) == before
+
+
+def test_a_larger_budget_continues_the_run(tmp_path):
+    assert [solve(journal=tmp_path, budget=budget)[1] for budget in (60, 100, 100)] == [60, 40, 0]
+    options = {"budget": 100, "history_at": [10, 80]}
+    resumed, unbroken = solve(journal=tmp_path, **options)[0], solve(**options)[0]
+    assert np.array_equal(resumed.state.population, unbroken.state.population)
+    assert np.array_equal(resumed.history, unbroken.history)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("batched", [False, True])
+def test_constraints_and_aux_come_back(tmp_path, batched):
+    def simulate(x):
+        return bowl(x), {"g": 2 - x}, {"whole": x.astype(int), "both": (x[..., 0], 2 * x)}
+
+    options = {"constraints": True, "has_aux": True, "batched": batched, "journal": tmp_path}
+    whole, _ = solve(simulate, **options)
+    keep_lines(tmp_path, 45)
+    for _ in range(2):
+        result, calls = solve(simulate, **options)
+        assert jax.tree.all(jax.tree.map(np.array_equal, (result.x, result.aux), (whole.x, whole.aux)))
+    assert calls == 0 and result.aux["whole"].dtype == int
+
+
+def test_another_search_adopts_the_values(tmp_path):
+    first, _ = solve(journal=tmp_path, history_at=[7, 60])
+    options = {"journal": tmp_path, "budget": 100, "x0": [4, 4], "history_at": [7, 60]}
+    with pytest.warns(UserWarning, match="best of those 60 evaluations"):
+        second, calls = solve(**options)
+    assert (second.nfev, calls) == (100, 40) and second.fun <= first.fun
+    assert np.array_equal(second.history, first.history)
+    again, calls = solve(**options)
+    assert (again.fun, calls) == (second.fun, 0)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:.*evaluations failed", "ignore:the search no longer asks")
+def test_the_sample_of_format_1_goes_on(tmp_path):
+    journal = shutil.copytree(ROOT / "tests/formats/journal-1", tmp_path / "run")
+    table = pandas.read_json(journal / "evaluations.jsonl", lines=True, precise_float=True)
+    assert set(table["x.kind"]) == set(SPACE["kind"].options) and table["error"].notna().equals(table["x.depth"] == 9)
+    calls = []
+    options = {"host": True, "key": KEY, "catch": RuntimeError, "journal": journal, "budget": 70}
+    result = jaxde.maximize(lambda p: calls.append(p) or score(p), SPACE, **options)
+    assert result.nfev == 70 and len(calls) <= 70 - len(table) and result.fun >= table["value"].max()
+    assert result.failures >= table["error"].notna().sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"lower": {"c": Choice(["a", "b", "c"]), "w": (0, 1)}}, "parameter c was"),
+        ({"lower": {"c": Choice(["b", "a"]), "w": (0, 1)}}, "parameter c was"),
+        ({"lower": {"c": Choice(["a", "b"]), "w": (0, 2)}}, "parameter w was"),
+        ({"lower": {"c": Choice(["a", "b"]), "v": (0, 1)}}, "parameter v was None"),
+        ({"key": jax.random.key(1)}, "key was"),
+        ({"algorithm": jaxde.de(pop_size=20, F=0.3)}, "F was"),
+        ({"algorithm": None}, "algorithm was"),
+        ({"constraints": lambda p: 0.0}, "constraints was"),
+    ],
+)
+def test_another_run_is_refused(tmp_path, change, message):
+    options = {"lower": {"c": Choice(["a", "b"]), "w": (0, 1)}, "upper": None, "journal": tmp_path}
+    solve(lambda _: 1.0, **options)
+    before = contents(tmp_path)
+    with pytest.raises(ValueError, match=f"{message}.*new journal"):
+        solve(pytest.fail, **options | change)
+    assert contents(tmp_path) == before
+
+
+def test_files_that_cannot_be_used_are_named_and_kept(tmp_path):
+    solve(journal=tmp_path / "run")
+    lines, header = tmp_path / "run/evaluations.jsonl", tmp_path / "run/journal.json"
+    text = lines.read_text()
+    lines.write_bytes(b"\xef\xbb\xbf" + text.replace("\n", "\r\n\r\n").encode())
+    assert solve(journal=tmp_path / "run")[1] == 0
+    with pytest.raises(ValueError, match="less than the 60 evaluations"):
+        solve(journal=tmp_path / "run", budget=40)
+    lines.write_text("{\n" + text)
+    with pytest.raises(ValueError, match="line 1 is damaged"):
+        solve(journal=tmp_path / "run")
+    header.write_text(json.dumps({"format_version": 2}))
+    with pytest.raises(ValueError, match="format version 2"):
+        solve(journal=tmp_path / "run")
+    for path in (tmp_path, lines):
+        with pytest.raises(ValueError, match="is no journal"):
+            solve(journal=path)
+    assert lines.read_text() == "{\n" + text
