@@ -8,6 +8,7 @@ from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
 from jaxde.algorithms.code import code
 from jaxde.algorithms.default import default_algorithm, relay
 from jaxde.algorithms.epsde import epsde
+from jaxde.algorithms.gde3 import front_algorithm, gde3
 from jaxde.algorithms.jade import agde, jade, jade_eig
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.lsrtde import lsrtde
@@ -25,10 +26,12 @@ from jaxde.contract import Algorithm, Request, Solver, Spec, Task
 from jaxde.fitting.fit import Fit
 from jaxde.hybrids.chain import chain, phase
 from jaxde.hybrids.multi_start import multi_start
+from jaxde.indicators import hypervolume, igd_plus
 from jaxde.least_squares import least_squares
 from jaxde.maximize import maximize
 from jaxde.minimize import minimize
 from jaxde.optimizer import Optimizer
+from jaxde.pareto import pareto
 from jaxde.problem import Problem
 from jaxde.problem.workers import WorkerDied
 from jaxde.scipy_compat import differential_evolution
@@ -36,7 +39,7 @@ from jaxde.solvers.cma_es import cma_es
 from jaxde.solvers.coordinate_search import coordinate_search
 from jaxde.solvers.levenberg_marquardt import levenberg_marquardt
 from jaxde.solvers.quasi_newton import quasi_newton
-from jaxde.state import Result, State, Status
+from jaxde.state import Front, Result, State, Status
 
 __version__ = "0.2.0"
 
@@ -45,6 +48,7 @@ __all__ = [
     "Archive",
     "Choice",
     "Fit",
+    "Front",
     "Integer",
     "Log",
     "Optimizer",
@@ -75,6 +79,10 @@ __all__ = [
     "dim_jde",
     "dvr_de",
     "epsde",
+    "front_algorithm",
+    "gde3",
+    "hypervolume",
+    "igd_plus",
     "jade",
     "jade_eig",
     "jde",
@@ -90,6 +98,7 @@ __all__ = [
     "ode",
     "operators",
     "orshade",
+    "pareto",
     "phase",
     "quasi_newton",
     "rdex",

@@ -131,7 +131,8 @@ def minimize(
         opt, state = run_with_journal(call, journal, budget, batch_size, is_chosen)
 
     result = opt.result(state)
-    if checks.is_traced(opt.problem.evaluator) or (implicit and checks.is_traced(problem)):
+    is_differentiated = checks.is_traced(opt.problem.evaluator) or (implicit and checks.is_traced(problem))
+    if is_differentiated and not problem.has_front:
         problem = problem.traced(lambda: [1])
         x = state.best.x
         if implicit:

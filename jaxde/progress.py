@@ -29,7 +29,8 @@ def progress_bar(opt: Optimizer, state: State, deadline: float) -> Iterator[Call
         nfev = int(state.nfev)
         left = (now - started) / (nfev - first) * (opt.budget - nfev) if nfev > first else math.inf
         left = 0 if state.done else max(0, min(left, deadline - now))
-        parts = [f"{tqdm.format_interval(left) if left < math.inf else '?'} left", f"best {state.best_fitness:.6g}"]
+        parts = [f"{tqdm.format_interval(left) if left < math.inf else '?'} left"]
+        parts += [] if state.has_front else [f"best {state.best_fitness:.6g}"]
         return ", ".join(parts + ([] if failures is None or not failures.caught else [f"{failures.count} failed"]))
 
     with tqdm(total=total, initial=first, bar_format=layout + " [{elapsed}{postfix}]", postfix=describe(state)) as bar:

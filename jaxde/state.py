@@ -16,6 +16,7 @@ from jaxde._base.checks import is_traced
 from jaxde._base.layout import Layout
 from jaxde._base.module import Module, static
 from jaxde._base.types import Count, PyTree
+from jaxde.operators.dominance import is_on_front, violations_of
 from jaxde.operators.points import Points
 from jaxde.problem.failures import Failures
 
@@ -124,6 +125,7 @@ class State(Module):
     schedule: Schedule | None = None  # None for a lone algorithm
     constraint_count: int = static(default=1)
     output_count: int = static(default=0)
+    has_front: bool = static(default=False)
     sign: int = static(default=1)  # of the user's values, against those in `members` and `best`
     # The numeric and the structural settings that made this state, by which `load` knows a mismatch.
     numbers: Array
@@ -140,7 +142,9 @@ class State(Module):
 
     @property
     def fitness(self) -> Array:
-        """The members' objective values; for padding the worst there is."""
+        """The members' objective values; for padding the worst there is. With several objectives each has a row."""
+        if self.has_front:
+            return self.members.outputs  # type: ignore[return-value]
         fitness = self.members.fitness
         present = self.members.present
         fitness = fitness if present is None else _library_of(fitness).where(present, fitness, np.inf)
@@ -238,6 +242,27 @@ class Result(Module):
         return np.vectorize(lambda code: _MESSAGES[Status(code)], otypes=[object])(np.asarray(self.status)).tolist()
 
 
+class Front(Result):
+    """The outcome of a run with several objectives. It has a row for each member, in order of the first objective.
+
+    Attributes:
+        x, fun, violation: the solutions, their objectives and their total violations, stacked.
+        on_front: True for the rows that count, which come first. They are feasible and finite, no other row is better
+            in one objective without being worse in another, and no two are equal.
+    """
+
+    on_front: Array
+
+
+def _front_of(layout: Layout, members: Points, result: Result) -> Front:
+    on_front = is_on_front(members)
+    order = Points(x=members.x, fitness=members.fitness, violation=violations_of(members) + ~on_front).order()
+    members = members[order]
+    violation = jnp.zeros_like(members.fitness) if members.violation is None else members.violation
+    rows = {"x": layout.split(members.x), "fun": members.outputs, "violation": violation, "on_front": on_front[order]}
+    return Front(**vars(result) | rows)
+
+
 def result_of(state: State) -> Result:
     """The outcome, with a list of arrays for `x`: `Layout.assemble` makes a solution of it, outside compiled code."""
     value = state.best.fitness
@@ -250,7 +275,7 @@ def result_of(state: State) -> Result:
     ]
     for holds, failure in failures:
         status = jnp.where(holds & state.done & (state.status != Status.INTERRUPTED.value), failure.value, status)
-    return Result(
+    result = Result(
         x=state.layout.split(state.best.x),
         fun=state.best_fitness,
         violation=state.best_violation,
@@ -264,3 +289,9 @@ def result_of(state: State) -> Result:
         traces=state.traces,
         aux=state.aux,
     )
+    if not state.has_front:
+        return result
+    front_of = functools.reduce(
+        lambda each, _: jax.vmap(each), state.nfev.shape, functools.partial(_front_of, state.layout)
+    )
+    return front_of(state.members, result)

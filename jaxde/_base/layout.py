@@ -18,7 +18,7 @@ from jax.typing import DTypeLike
 from jaxde._base import checks
 from jaxde._base.checks import is_traced
 from jaxde._base.opaque import Opaque
-from jaxde._base.space import LogScale, Scale
+from jaxde._base.space import ChoiceScale, LogScale, Scale
 from jaxde._base.types import AnyArray, PyTree
 
 
@@ -142,6 +142,12 @@ class Layout:
         """The way to each searched leaf as people would write it, such as "layer.rate" or "peaks[0]"."""
         numbered = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.carried))))
         return [_path_text(path) for path, number in numbered if self.carried[number] is None]
+
+    @property
+    def option_counts(self) -> tuple[int, ...]:
+        """For each coordinate of a space, the number of options of its `Choice`, or 0."""
+        counts = [len(scale.options) if isinstance(scale, ChoiceScale) else 0 for scale in self.scales]
+        return tuple(np.repeat(counts, list(map(math.prod, self.shapes))).tolist()) if counts else ()
 
     def has_scale(self, kind: type[Scale]) -> np.ndarray:
         """Say for each coordinate whether its leaf has this kind of scale."""

@@ -16,9 +16,11 @@ from jaxde.hybrids.whole_batches import in_whole_batches
 from jaxde.operators import Generation
 from jaxde.solvers import cma_es as cma
 from jaxde.solvers.coordinate_search import coordinate_search
+from jaxde.solvers.option_search import OptionSearch
 
 _FULL_COVARIANCE_UP_TO = 100
 _SWEEPS_FROM = 5
+_BATCHES_TO_DESCEND = 8
 _AMPLE = 5000  # evaluations per dimension
 
 
@@ -28,10 +30,14 @@ def recipe(de: Algorithm, task: Task) -> Chain:
     has_descents = not (task.is_noisy or task.integers.all())
     has_sweeps = task.dim >= _SWEEPS_FROM and length >= 40 * task.dim
     has_cma = task.dim > 1
+    has_options = OptionSearch().bind(task) is not None
     has_switches = task.is_constrained and bool(task.integers.any())
 
     # Only a descent can follow a change of the integers into the narrow region that it leaves the real variables.
     first_share = 0.5 if has_switches and has_descents else 0.1
+    first_share = max(
+        first_share, min(0.5, _BATCHES_TO_DESCEND * task.width / length) * has_descents * (task.width > 1)
+    )
     descents = starts.multi_start(candidates=min(max(4, task.dim), 20, de.first_size))
     descents = descents.bind(task._replace(budget=length // 10)) or descents
     # With an ample budget the DE makes better use of it than CMA-ES, unless noise misleads its selection.
@@ -39,12 +45,14 @@ def recipe(de: Algorithm, task: Task) -> Chain:
     cma_limit = (400 if is_for_de else 1200) * max(task.dim, task.width // 4)
     # A DE gets little done in many dimensions, or in few generations.
     is_for_cma = task.dim > _FULL_COVARIANCE_UP_TO or length < 200 * task.width
-    cma_share = (0.88 if is_for_cma else 0.64) - first_share
+    option_share = min(0.1, 3 * sum(task.options) / length) * has_options
+    last_share = max(0.011, min(0.08, 10 * task.dim / length) * has_options)
+    cma_share = max(0.01, (0.88 if is_for_cma else 0.64) - first_share - 2 * option_share - (last_share - 0.011))
     cma_es = _cma_es(task, min(cma_limit, int(0.6 * length)), de.first_size)
     cma_rules: dict[str, Any] = {"evaluations": cma_limit, "until": _cma_lags, "extend": _cma_gains}
     second_share = 0.3 * (0.95 - first_share - min(cma_share, cma_limit / length))
     second_limit = max(1, round(second_share * length))
-    second_share = min(second_share, 0.93 - first_share - cma_share)
+    second_share = min(second_share, 0.93 - first_share - cma_share - 2 * option_share - (last_share - 0.011))
 
     first_descents = phase(descents, share=first_share, until=_descents_are_spent, extend=_leader_goes_on)
     sweeps = phase(coordinate_search(), share=0.005, extend=_sweeps_go_on)
@@ -54,15 +62,18 @@ def recipe(de: Algorithm, task: Task) -> Chain:
         descents, share=second_share, evaluations=second_limit, when=_descents_lead, until=_descents_are_spent
     )
     evolution = phase(in_whole_batches(de, task, _free_width(task)), fresh=not task.has_x0)
-    last_descent = phase(descents, share=0.011, evaluations=100 * task.dim)
+    last_descent = phase(descents, share=last_share, evaluations=100 * task.dim)
+    options = phase(OptionSearch(), share=option_share or None)
 
     legs = [
         (0, first_descents, has_descents),
         (3, sweeps, has_sweeps),
         (1, near_x0, has_cma),
         (1, adaptation, has_cma),
+        (4, options, has_options),
         (0, more_descents, has_descents and has_cma),
         (2, evolution, True),
+        (4, options, has_options),
         (0, last_descent, has_descents),
     ]
     phases = tuple(each.replace(labels=(("leg", leg),)) for leg, each, applies in legs if applies)

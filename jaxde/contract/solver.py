@@ -24,6 +24,7 @@ class Task(NamedTuple):
         batch_size: how many evaluations cost no more than one. It is None for a traced function of which the user
             has not said it, and the solver may then take as many as suit it.
         has_x0: whether the user gave points to start from.
+        options: in a space, for each coordinate the number of options of its `Choice`, or 0. They count from 0.
     """
 
     dim: int
@@ -33,6 +34,7 @@ class Task(NamedTuple):
     is_constrained: bool = False
     batch_size: int | None = 1
     has_x0: bool = False
+    options: tuple[int, ...] = ()
 
     @property
     def width(self) -> int:
@@ -62,6 +64,7 @@ class Spec(NamedTuple):
         jacobian_rows: the most Jacobians that one generation may request.
         jacobian_cost: the evaluations that a Jacobian is charged, on top of its point's own.
         chunk_size: the most points to evaluate at once.
+        finds_front: whether it is for several objectives, so that its population is the result.
     """
 
     pop_size: int = 1
@@ -78,6 +81,7 @@ class Spec(NamedTuple):
     jacobian_rows: int = 0
     jacobian_cost: int = GRADIENT_COST - 1
     chunk_size: int | None = None
+    finds_front: bool = False
 
 
 class Request(NamedTuple):

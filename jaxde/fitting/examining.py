@@ -23,6 +23,7 @@ from jaxde.operators.generation import GRADIENT_COST
 from jaxde.problem import Problem
 from jaxde.problem.evaluator import Halted
 from jaxde.problem.scores import Outputs
+from jaxde.problem.traced import Traced
 from jaxde.problem.tracing import Program
 from jaxde.state import Result, Status
 
@@ -43,7 +44,7 @@ class Examiner(Module):
         coordinates = tuple(np.flatnonzero(is_free).tolist())
         raw = problem.read_as(RawResiduals()).traced(lambda: [1, max(1, POINTS_PER_PARAMETER * len(coordinates))])
         examiner = cls(problem=raw, reading=reading, coordinates=coordinates, absolute_sigma=absolute_sigma)
-        if gradient and not problem.host:
+        if gradient and isinstance(raw.evaluator, Traced) and raw.evaluator.allows_forward_mode:
             with contextlib.suppress(Exception):  # the function has no such derivative
                 # Forward mode, since a masked NaN would spoil the reverse one.
                 row = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)

@@ -17,6 +17,7 @@ from jaxde.operators.constraints import EpsilonLevel, newton_steps
 from jaxde.operators.control import Bimodal, Constant, Control, Parameters, PerDimensionF, SelfAdaptive
 from jaxde.operators.covariance import CovarianceAdaptation
 from jaxde.operators.crossover import binomial, binomial_mask, exponential, no_crossover
+from jaxde.operators.dominance import dominance_table, dominates, is_on_front, survivors, violations_of
 from jaxde.operators.donors import (
     ExponentialRanks,
     LinearRanks,
@@ -37,6 +38,7 @@ from jaxde.operators.mutation import (
     toward,
 )
 from jaxde.operators.points import Points
+from jaxde.operators.pruning import prune_by_area, prune_by_crowding, prune_by_indicator
 from jaxde.operators.quasi_newton import QuasiNewton
 from jaxde.operators.random import Rng
 from jaxde.operators.ranked_mutation import (
@@ -102,10 +104,13 @@ __all__ = [
     "clip",
     "compare",
     "distinct_indices",
+    "dominance_table",
+    "dominates",
     "empty_archive",
     "exponential",
     "free_indices",
     "gain_weights",
+    "is_on_front",
     "latin_hypercube",
     "lehmer_mean",
     "midpoint",
@@ -114,15 +119,20 @@ __all__ = [
     "no_repair",
     "ordered_step",
     "principal_axes",
+    "prune_by_area",
+    "prune_by_crowding",
+    "prune_by_indicator",
     "redraw",
     "redraw_near",
     "reflect",
     "sample_around",
     "select",
     "static",
+    "survivors",
     "toward",
     "trigonometric_point",
     "uniform",
+    "violations_of",
     "weighted_mean",
     "weighted_ranks",
     "wrap",

@@ -22,7 +22,16 @@ def task_of(problem: Problem, budget: int, batch_size: int | None, has_x0: bool)
         batch_size = checks.whole_number("batch_size", batch_size, 1, _MAX_BATCH_SIZE)
     integers = problem.layout.is_integer
     batch_size = batch_size and min(batch_size, budget)
-    return Task(problem.dim, budget, integers, problem.noisy, problem.constrained, batch_size, has_x0)
+    return Task(
+        problem.dim,
+        budget,
+        integers,
+        problem.noisy,
+        problem.constrained,
+        batch_size,
+        has_x0,
+        problem.layout.option_counts,
+    )
 
 
 def bind(algorithm: Solver, task: Task) -> tuple[tuple[Solver, ...], Plan | None]:
@@ -43,6 +52,20 @@ def bind(algorithm: Solver, task: Task) -> tuple[tuple[Solver, ...], Plan | None
         raise ValueError(f"pop_size={size} in {task.dim} dimensions is over 2**31 coordinates; lower pop_size")
     is_lone = plan.end == 2 and vars(plan.steps[1].phase) == vars(Phase(solver=None)) and specs[0].sample  # type: ignore[arg-type]
     return solvers, None if is_lone else plan
+
+
+def check_front(problem: Problem, solvers: tuple[Solver, ...], plan: Plan | None, **options: object) -> None:
+    """A front needs a solver that keeps one, and none of the `options` that need a single best value."""
+    finds_front = [solver.spec(problem.dim).finds_front for solver in solvers]
+    if any(finds_front) and not problem.has_front:
+        raise ValueError("this algorithm is for several objectives; use pareto, or Problem(..., objectives=M)")
+    if not problem.has_front:
+        return
+    if plan is not None or not all(finds_front):
+        raise ValueError("several objectives need an algorithm that keeps a front, such as a lone jaxde.gde3()")
+    options |= {"noisy": problem.noisy or None, "has_aux": "aux" in problem.evaluator.functions.joint or None}
+    for name in (name for name, given in options.items() if given is not None):
+        raise TypeError(f"{name}= needs a single best point, and has no meaning for a front; leave it out")
 
 
 def with_evaluator_for(solvers: tuple[Solver, ...], problem: Problem) -> Problem:

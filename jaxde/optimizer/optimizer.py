@@ -21,13 +21,14 @@ from jaxde._base.types import Count, PyTree
 from jaxde.contract import Algorithm, Solver
 from jaxde.operators.random import key_words
 from jaxde.optimizer import ask_and_tell, compiled, python_loop
-from jaxde.optimizer.binding import bind, starting_points, task_of, with_evaluator_for
+from jaxde.optimizer.binding import bind, check_front, starting_points, task_of, with_evaluator_for
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.resuming import resume
 from jaxde.optimizer.stages import rows_worth_a_stage
 from jaxde.optimizer.tracing import trace_functions
 from jaxde.problem import Problem
 from jaxde.problem.call import Call
+from jaxde.problem.reading import Objectives
 from jaxde.problem.scores import Outputs, objective_values
 from jaxde.state import Result, State
 
@@ -120,6 +121,7 @@ class Optimizer(Module):
             raise ValueError(f"history_at={history_at!r} must be in ascending order")
         if trace and not counts:
             raise ValueError("trace=True needs history_at, the evaluation counts at which to record")
+        check_front(problem, solvers, plan, target=target, patience=patience, history_at=counts or None)
         described = settings(jax.tree.map(lambda _: "a number", algorithm), "algorithm")
         engine = Engine(
             solvers=solvers,
@@ -203,11 +205,15 @@ class Optimizer(Module):
         points, count, *_ = state.proposal
         xp = namespace(values, constraints, equalities)
         is_short = not checks.is_traced(count) and np.shape(xp.asarray(values))[:1] == (int(count),)
-        values = objective_values(xp.asarray(values), (int(count) if is_short else len(points),), xp, "values")
+        shape = (int(count) if is_short else len(points),)
+        columns = None
+        if self.problem.has_front:
+            values, columns = Objectives(count=state.output_count)(xp.asarray(values), shape, xp)
+        values = objective_values(xp.asarray(values), shape, xp, "values")
         if not checks.is_traced(count) and not count:
             return state.replace(proposal=None)
         g, h = (None if part is None else xp.asarray(part) for part in (constraints, equalities))
-        scores = self.problem.evaluator.told_scores(Outputs(values, g, h, aux), points, count)
+        scores = self.problem.evaluator.told_scores(Outputs(values, g, h, aux, columns), points, count)
         return self._for_caller(ask_and_tell.tell(self._last_traced(), state, scores))
 
     def step(self, state: State, key: Array) -> State:

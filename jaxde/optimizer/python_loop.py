@@ -150,7 +150,8 @@ def run(engine: Engine, key: Array) -> Result:
 
 
 def result(state: State) -> Result:
-    record = replace_unchecked(state, aux=None, memory=None, members=None, schedule=None, proposal=None, origin=())
+    members = state.members if state.has_front else None
+    record = replace_unchecked(state, aux=None, memory=None, members=members, schedule=None, proposal=None, origin=())
     with in_precision(state.best.x.dtype):
         return _result.bind(record, quickly=True)().replace(aux=state.aux)
 

@@ -64,7 +64,8 @@ def blank(engine: Engine, x: Array, key: Array, constraint_count: int = 1, outpu
         origin=engine.origin(),
         layout=engine.problem.layout,
         constraint_count=constraint_count,
-        output_count=output_count,
+        output_count=output_count or engine.problem.objectives * engine.problem.has_front,
+        has_front=engine.problem.has_front,
         sign=engine.problem.sign,
     )
     return with_empty_solvers(engine, state, key)

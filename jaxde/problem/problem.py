@@ -26,7 +26,8 @@ from jaxde.problem.evaluator import Evaluator, Halted, Told
 from jaxde.problem.functions import Functions
 from jaxde.problem.host import Host
 from jaxde.problem.precision import check_data, narrowed, precision
-from jaxde.problem.reading import Reading
+from jaxde.problem.reading import Objectives, Reading
+from jaxde.problem.scores import Outputs
 from jaxde.problem.traced import Traced
 
 
@@ -56,6 +57,7 @@ class Problem(Module):
         host: the functions are ordinary Python, which JAX does not trace. They get NumPy arrays, in float64
             unless the bounds are float32 arrays, and only points that count.
         map: for host functions, a replacement for the built-in `map`, such as that of a process pool.
+        objectives: how many values `fun` returns. Several need `gde3`, and give a `Front`; `pareto` counts them itself.
         bias: f*, if `fun` returns the error f − f* and not f.
 
     Examples:
@@ -73,6 +75,8 @@ class Problem(Module):
     noisy: bool = static()
     host: bool = static()
     sign: int = static(default=1)  # of the user's values, against those that are minimised
+    has_front: bool = static(default=False)
+    objectives: int = static(default=1)  # as far as they are known before an evaluation
 
     def __init__(
         self,
@@ -94,6 +98,7 @@ class Problem(Module):
         host: bool = False,
         map: Callable | None = None,
         bias: ArrayLike = 0.0,
+        objectives: int = 1,
     ):
         checks.flags(has_aux=has_aux, batched=batched, noisy=noisy, host=host)
         checks.number("equality_tolerance", equality_tolerance, 0)
@@ -121,6 +126,8 @@ class Problem(Module):
             check_data(args)
 
         functions = _functions(fun, constraints, equalities, has_aux, args, HostCall if host else Call)
+        objectives = checks.whole_number("objectives", objectives)
+        functions = functions.replace(reading=Objectives(count=objectives)) if objectives > 1 else functions
         constrained = bool(functions.inequalities or functions.equalities or set(functions.joint) - {"aux"})
         shared: dict[str, Any] = {
             "functions": functions,
@@ -144,6 +151,8 @@ class Problem(Module):
             noisy=noisy,
             host=host,
             sign=1,
+            has_front=objectives > 1,
+            objectives=objectives,
         )
 
     def __repr__(self) -> str:
@@ -183,11 +192,11 @@ class Problem(Module):
             self.evaluator, functions=self.evaluator.functions.replace(inequalities=None, equalities=None)
         )
         try:
-            values = alone.traced(lambda: [len(rows)]).outputs(rows, key).values if len(rows) else np.empty(0)
+            outputs = alone.traced(lambda: [len(rows)]).outputs(rows, key) if len(rows) else Outputs(np.empty(0))
         except Halted as halted:
             raise halted.__cause__ or halted from None
         with in_precision(self.dtype):
-            values = jnp.asarray(narrowed(values, self.dtype))
+            values = jnp.asarray(narrowed(outputs.values if outputs.columns is None else outputs.columns, self.dtype))
         return for_caller(values, self.dtype)
 
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
@@ -196,9 +205,11 @@ class Problem(Module):
 
     def read_as(self, reading: Reading) -> Self:
         """The problem with another meaning for what its objective returns."""
-        functions = self.evaluator.functions.replace(reading=reading)
+        if self.has_front:
+            raise ValueError("this problem has several objectives; use pareto")
+        evaluator = replace_unchecked(self.evaluator, functions=self.evaluator.functions.replace(reading=reading))
         return replace_unchecked(
-            self, evaluator=replace_unchecked(self.evaluator, functions=functions), sign=reading.sign
+            self, evaluator=evaluator, sign=reading.sign, has_front=isinstance(reading, Objectives)
         )
 
     def outline(self) -> Self:

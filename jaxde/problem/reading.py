@@ -5,12 +5,19 @@ from __future__ import annotations
 from types import ModuleType
 from typing import Any, ClassVar
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxde._base.module import Module
+from jaxde._base.module import Module, static
 from jaxde._base.types import PyTree
-from jaxde.operators import Points
+from jaxde.operators import Points, survivors
+from jaxde.operators.pruning import prune_to_suit
 from jaxde.problem.scores import objective_values
+
+_ROWS_PER_TURN = 500
+_survivors = jax.jit(survivors, static_argnums=(1, 2))
 
 
 class Reading(Module):
@@ -43,3 +50,36 @@ class Negated(Reading):
 
     def __call__(self, returned: Any, shape: tuple[int, ...], xp: ModuleType) -> tuple[Any, PyTree]:
         return -1.0 * objective_values(returned, shape, xp), None
+
+
+class Objectives(Reading):
+    """The objective returns several values, which are the columns. The first stands in where one value is needed."""
+
+    has_columns: ClassVar[bool] = True
+
+    count: int | None = static(default=None)
+
+    def describe(self) -> str:
+        return "pareto"
+
+    def best_of(self, points: Points, count: int) -> Array:
+        points = jax.tree.map(jnp.asarray, points)
+        # In turns, since comparing all pairs of a long run would not fit in memory.
+        kept = jnp.arange(min(count, len(points)))
+        for start in range(count, len(points), _ROWS_PER_TURN):
+            rows = jnp.concatenate([kept, jnp.arange(start, min(start + _ROWS_PER_TURN, len(points)))])
+            kept = rows[_survivors(points[rows], count, prune_to_suit)]
+        return kept
+
+    def __call__(self, returned: Any, shape: tuple[int, ...], xp: ModuleType) -> tuple[Any, PyTree]:
+        if returned is None or isinstance(returned, dict | str):
+            raise TypeError(f"fun gave a {type(returned).__name__}; it must give a list or an array of objectives")
+        returned = np.ma.filled(returned.astype(float), np.nan) if np.ma.isMaskedArray(returned) else returned
+        is_by_objective = bool(shape) and isinstance(returned, tuple)
+        columns = xp.stack(returned, axis=-1) if is_by_objective else xp.asarray(returned)
+        found = columns.shape[-1] if columns.shape[:-1] == shape and columns.ndim else 0
+        if found < 2 or found != (self.count or found):
+            wanted = f"{self.count or 'two or more'} objectives{' in a row for each point' * bool(shape)}"
+            raise ValueError(f"fun gave shape {columns.shape}; it must give {wanted}. For one objective, use minimize")
+        columns = objective_values(columns, columns.shape, xp) * 1.0
+        return xp.where(xp.isfinite(columns).all(axis=-1), columns[..., 0], np.nan), columns

@@ -87,17 +87,26 @@ class Traced(Evaluator):
                 )
         return None
 
+    @property
+    def _primitives(self) -> set[str]:
+        traces = [] if self.program is None else self.program.traces.values()
+        return {name for trace in traces for name in trace.operations.primitives}
+
+    @property
+    def allows_forward_mode(self) -> bool:
+        """Whether the functions, once they are read, hold no rule that is for reverse mode alone."""
+        return not any(name.startswith("custom_vjp") for name in self._primitives)
+
     def _modes_of_differentiation(self) -> list[Callable]:
         """Return the ways to a Jacobian, the best first. Forward mode costs a pass for each coordinate."""
-        traces = [] if self.program is None else self.program.traces.values()
-        names = {name for trace in traces for name in trace.operations.primitives}
+        names = self._primitives
         if self.noisy:
             return []
         if self.with_outputs:  # there are many of them, and a masked NaN would spoil reverse mode
-            return [jax.jacfwd if names & {"scan", "while"} else _linearised]
+            return [jax.jacfwd if names & {"scan", "while"} else _linearised] * self.allows_forward_mode
         if self.layout.dim > _FEW_COORDINATES:
             return [jax.jacrev, jax.jacfwd][: 1 + (self.layout.dim <= _MAX_FORWARD)]
-        if "while" in names and any(name.startswith("custom_vjp") for name in names):
+        if "while" in names and not self.allows_forward_mode:
             return []  # a rule that takes reverse mode through such a loop costs far more than differences
         # Reverse mode keeps every step of a scan in memory.
         return [jax.jacfwd, jax.jacrev] if "scan" in names else [jax.jacrev, jax.jacfwd]

@@ -1,0 +1,71 @@
+"""Measures of a whole front. They work under `jit` and `vmap`."""
+
+from __future__ import annotations
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxde.state import Front
+
+_MOST_WORK = 2e10
+
+
+def _rows(name: str, points: Front | ArrayLike, columns: int) -> Array:
+    """Return the objectives, with +inf for the rows that do not count."""
+    rows = jnp.asarray(points.fun if isinstance(points, Front) else points) * 1.0
+    rows = rows.reshape(0, columns) if not rows.size else rows
+    if rows.ndim != 2 or rows.shape[1] != columns:
+        raise ValueError(f"{name} has shape {rows.shape}; it must have a row of {columns} for each point, or use vmap")
+    counts = points.on_front if isinstance(points, Front) else ~jnp.isnan(rows).any(axis=1)
+    return jnp.where(counts[:, None], rows, jnp.inf)
+
+
+def hypervolume(points: Front | ArrayLike, reference: ArrayLike) -> Array:
+    """The volume between the points and the `reference` point, exactly. Larger is better.
+
+    `points` is a `Front`, or has a row of objectives for each point. A point beyond the reference adds nothing. The
+    work grows as N to the power M − 1, and is refused beyond 2·10¹⁰.
+
+    Examples:
+        >>> print(jaxde.hypervolume([(5, 5), (4, 6), (2, 7), (7, 4)], reference=(10, 10)))
+        38.0
+    """
+    reference = jnp.asarray(reference) * 1.0
+    if reference.ndim != 1 or len(reference) < 2:
+        raise ValueError(f"reference has shape {reference.shape}; it must have a value for each of several objectives")
+    rows = _rows("points", points, len(reference))
+    if len(rows) ** (len(reference) - 1) > _MOST_WORK:
+        raise ValueError(
+            f"the hypervolume of {len(rows)} points in {len(reference)} objectives takes too long; use igd_plus"
+        )
+    depths = jnp.maximum(reference[None] - rows, 0)
+    return _volume(depths[jnp.argsort(-depths[:, 0])]) if len(rows) else jnp.zeros((), depths.dtype)
+
+
+def _volume(depths: Array) -> Array:
+    """Return the volume of the union of boxes from the origin to these corners, which fall along the first axis."""
+    last = depths[:, -1]
+    if depths.shape[1] == 2:
+        return jnp.sum(-jnp.diff(depths[:, 0], append=0) * lax.cummax(last))
+    levels = jnp.sort(last, descending=True)
+    slices = lax.map(
+        lambda level: _volume(depths[:, :-1].at[:, -1].multiply((last >= level).astype(last.dtype))), levels
+    )
+    return jnp.sum(-jnp.diff(levels, append=0) * slices)
+
+
+def igd_plus(points: Front | ArrayLike, targets: ArrayLike) -> Array:
+    """IGD+ (Ishibuchi et al. 2015): the mean distance by which the nearest point falls short of each target.
+
+    `targets` has rows from the true front. Smaller is better, and without any point it is infinite.
+    """
+    targets = jnp.asarray(targets) * 1.0
+    if targets.ndim != 2 or not targets.size:
+        raise ValueError(f"targets has shape {targets.shape}; it must have a row of objectives for each point")
+    rows = _rows("points", points, targets.shape[1])
+
+    def distance(target: Array) -> Array:
+        return jnp.linalg.norm(jnp.maximum(rows - target[None], 0), axis=1).min(initial=jnp.inf)
+
+    return lax.map(distance, targets, batch_size=256).mean()

@@ -1,0 +1,85 @@
+"""Comparing points that have several objectives, which are the columns of their `outputs`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxde._base.arithmetic import count
+from jaxde.operators.points import Points, inverse
+
+Pruning = Callable[[Array, Array, Array], Array]
+"""`pruning(z, front, surplus)` returns the mask `front` without so many of its rows. z is scaled to [0, 1] on them."""
+
+
+def violations_of(points: Points) -> Array:
+    """Return the violations, which are infinite for padding and for a point with an objective that is not finite."""
+    violation = jnp.zeros_like(points.fitness) if points.violation is None else points.violation
+    return jnp.where(points.mask & jnp.isfinite(points.outputs).all(axis=-1), violation, jnp.inf)  # type: ignore[arg-type]
+
+
+def _compare(first: Points, second: Points) -> tuple[Array, Array]:
+    """Say whether the first is no worse in any objective, and whether it is better in one."""
+    columns = list(zip(*(jnp.unstack(points.outputs, axis=-1) for points in (first, second)), strict=True))  # type: ignore[arg-type]
+    is_no_worse = jnp.array(True)
+    is_better = jnp.array(False)
+    for a, b in columns:
+        is_no_worse &= a <= b
+        is_better |= a < b
+    return is_no_worse, is_better
+
+
+def dominates(first: Points, second: Points, on_tie: Array | bool = False) -> Array:
+    """Say whether the first points have less violation, or are feasible, no worse in any objective and better in one.
+
+    The two broadcast together. `on_tie` is the answer for feasible points that are equal in every objective.
+    """
+    is_no_worse, is_better = _compare(first, second)
+    ours, theirs = violations_of(first), violations_of(second)
+    return (ours < theirs) | ((ours == 0) & is_no_worse & (is_better | on_tie))
+
+
+def dominance_table(points: Points) -> Array:
+    """Entry (i, j) says whether point j is dominated by point i. Of copies, the earlier dominates."""
+    rows = jnp.arange(len(points), dtype=jnp.int32)
+    return dominates(points[:, None], points[None], on_tie=rows[:, None] < rows[None])  # type: ignore[index]
+
+
+def is_on_front(points: Points) -> Array:
+    """Say for each point whether it is feasible, and neither dominated nor a copy of an earlier one."""
+    return (violations_of(points) == 0) & ~dominance_table(points).any(axis=0)
+
+
+def survivors(points: Points, size: int, pruning: Pruning) -> Array:
+    """Return the rows of the best `size` points, in their present order (Deb et al. 2002).
+
+    Whole fronts survive while they fit, and the next one is pruned. The least violations fill any shortfall.
+    """
+    violations = violations_of(points)
+    table = lax.optimization_barrier(dominance_table(points))
+
+    def peel(fronts: tuple[Array, Array]) -> tuple[Array, Array]:
+        kept = fronts[0] | fronts[1]
+        left = (violations == 0) & ~kept
+        return kept, left & ~(table & left[:, None]).any(axis=0)
+
+    nobody = jnp.zeros(len(points), bool)
+    first = peel((nobody, nobody))
+    kept, last = lax.while_loop(lambda fronts: fronts[1].any() & (count(fronts[0] | fronts[1]) < size), peel, first)
+    kept |= pruning(scaled(points.outputs, last), last, count(kept | last) - size)  # type: ignore[arg-type]
+
+    if points.violation is None:
+        ranks = jnp.cumsum(~kept & points.mask, dtype=jnp.int32) + jnp.where(points.mask, -1, len(points))
+    else:
+        ranks = inverse(Points(x=points.x, fitness=violations, present=~kept & points.mask).order())
+    kept |= ranks < size - count(kept)
+    return jnp.nonzero(kept, size=size)[0].astype(jnp.int32)
+
+
+def scaled(objectives: Array, among: Array) -> Array:
+    """Return the objectives with their ranges over some rows mapped to [0, 1], and 0 for the other rows."""
+    least = jnp.min(objectives, axis=0, keepdims=True, where=among[:, None], initial=jnp.inf)
+    ranges = jnp.max(objectives, axis=0, keepdims=True, where=among[:, None], initial=-jnp.inf) - least
+    return jnp.where(among[:, None], (objectives - least) / jnp.where(ranges > 0, ranges, 1), 0)

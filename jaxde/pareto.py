@@ -1,0 +1,54 @@
+"""The trade-off between several objectives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from jaxde._base.types import PyTree
+from jaxde.algorithms.gde3 import front_algorithm
+from jaxde.arguments import problem_of
+from jaxde.minimize import minimize
+from jaxde.problem import Problem
+from jaxde.problem.reading import Objectives
+from jaxde.state import Front
+
+_MEANINGLESS = ("polish", "implicit", "gradient", "padding", "bias")
+
+
+def pareto(
+    fun: Callable | Problem,
+    lower: PyTree = None,
+    upper: PyTree = None,
+    *,
+    key: Array,
+    size: int | None = None,
+    **options: Any,
+) -> Front:
+    """Find the points between `lower` and `upper` at which no objective can fall without another rising.
+
+    `fun` returns two or more values, all of which are to be small; negate one that is to be large. Their units make no
+    difference. The manual's page "Several objectives" is the guide.
+
+    Args:
+        size: the rows of the result, which are the default algorithm's members; 100 unless it is given.
+        options: those of `minimize` and `Problem` that need no single best value, such as `budget`, `args`, `x0`,
+            `constraints`, `host`, `executor`, `journal` and `state`. `algorithm` takes a `gde3`.
+
+    Examples:
+        >>> front = jaxde.pareto(lambda x: [x[0], 1 - x[0] + x[1]], [0, 0], 1, key=jax.random.key(0), budget=5_000)
+        >>> print(front.fun.shape, front.on_front.all(), front.x[:, 1].max() < 0.01)
+        (100, 2) True True
+    """
+    for name in _MEANINGLESS:
+        if options.pop(name, None):
+            raise TypeError(f"{name}= needs a single objective, and has no meaning for a front; leave it out")
+    if options.get("algorithm") is None:
+        options["algorithm"] = front_algorithm(pop_size=100 if size is None else size)
+    elif size is not None:
+        raise TypeError("size= is for the default algorithm; give your own a pop_size")
+    problem, options = problem_of(pareto, fun, lower, upper, options, minimize)
+    problem = problem if problem.has_front else problem.read_as(Objectives())
+    return minimize(problem, key=key, **options)  # type: ignore[return-value]
