@@ -36,6 +36,8 @@ def _at_fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 def check_implicit(problem: Problem) -> None:
     if not problem.evaluator.traceable or problem.noisy:
         raise ValueError("implicit=True needs second derivatives, which a host or noisy function has not; leave it out")
+    if problem.has_front:
+        raise ValueError("implicit=True needs a single best point, and has no meaning for a front; leave it out")
     if problem.dim > _MAX_DIMENSIONS:
         raise ValueError(f"implicit=True forms a Hessian, and allows only {_MAX_DIMENSIONS:,} dimensions")
 
@@ -135,7 +137,7 @@ def _settle(problem: Problem, x: Array) -> tuple[_Candidate, Array]:
     active_normals = jnp.where(is_active[:, None], normals * widths[None] / sizes[:, None], 0)
     multipliers = jnp.linalg.lstsq(active_normals.T, -gradient * widths)[0] / sizes
 
-    def newton_step(_: int, last: _Candidate) -> _Candidate:
+    def newton_step(number: int, last: _Candidate) -> _Candidate:
         def conditions(z: Array) -> tuple[Array, Array]:
             return (_conditions(problem, x, last.is_active, z),) * 2
 

@@ -33,14 +33,14 @@ class Ending(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Call:
+class Job:
     """The arguments of `minimize`. `options` are those that go straight to the `Optimizer`."""
 
     problem: Problem
     key: Array
     algorithm: str | Solver | None
     x0: PyTree
-    history_at: Sequence[int]
+    history_at: Any
     polish: bool | int
     callback: Callable[[State], object] | None
     progress: bool
@@ -60,8 +60,8 @@ class Call:
             raise TypeError(f"algorithm={given!r} must be a name, such as 'JADE', or a Solver, such as jaxde.jade()")
         return solver
 
-    def within(self, budget: int) -> Call:
-        """Return the call for an earlier part of the run, which had this budget."""
+    def within(self, budget: int) -> Job:
+        """Return the job for an earlier part of the run, which had this budget."""
         counts = [count for count in self.history_at if count <= budget]
         options = self.options | {"trace": self.options["trace"] and bool(counts)}
         return dataclasses.replace(self, history_at=counts, options=options)

@@ -36,6 +36,8 @@ def evaluations_per_iteration(dim: int) -> int:
 def polishing_budget(polish: bool | int, problem: Problem, budget: int) -> int:
     if isinstance(polish, bool | np.bool_):
         polish = int(polish) and max(1, min(budget // 5, 100 * evaluations_per_iteration(problem.dim)))
+    if polish and problem.has_front:
+        raise TypeError("polish= needs a single best point, and has no meaning for a front; leave it out")
     reserve = checks.whole_number("polish", polish, 0, budget - 1)
     return 0 if problem.layout.integers and problem.layout.integer_mask.all() else reserve
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from os import PathLike
@@ -21,8 +20,8 @@ from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
 from jaxde.arguments import budget_of, problem_of, with_workers
 from jaxde.contract import Solver
-from jaxde.driver import Call
-from jaxde.optimizer import MOST_EVALUATIONS
+from jaxde.driver import Job
+from jaxde.optimizer.optimizer import is_unlimited
 from jaxde.problem import Problem
 from jaxde.problem.failures import Failures
 from jaxde.problem.workers import batch_size_for
@@ -119,16 +118,16 @@ def minimize(
     problem = with_workers(problem, executor, catch)
     is_chosen = batch_size is not None
     if executor is not None and not is_chosen:
-        batch_size = batch_size_for(executor, None if budget == MOST_EVALUATIONS else budget)
+        batch_size = batch_size_for(executor, None if is_unlimited(budget) else budget)
     options = {"target": target, "patience": patience, "stop": stop, "trace": trace}
     options |= {"padding": padding, "gradient": gradient}
-    call = Call(problem, key, algorithm, x0, history_at, polish, callback, progress, started, seconds, options)
+    job = Job(problem, key, algorithm, x0, history_at, polish, callback, progress, started, seconds, options)
     if journal is None:
-        opt, state = call.run(budget, batch_size, state)
+        opt, state = job.run(budget, batch_size, state)
     else:
         from jaxde.journal.running import run_with_journal
 
-        opt, state = run_with_journal(call, journal, budget, batch_size, is_chosen)
+        opt, state = run_with_journal(job, journal, budget, batch_size or problem.evaluator.batch_size, is_chosen)
 
     result = opt.result(state)
     is_differentiated = checks.is_traced(opt.problem.evaluator) or (implicit and checks.is_traced(problem))
@@ -143,11 +142,10 @@ def minimize(
         state = state.replace(best=state.best.replace(x=x))
         result = result.replace(fun=problem.sign * value)
     if (failures := opt.problem.evaluator.caught) is not None and failures.first is not None:
-        warnings.warn(
+        checks.warn(
             f"{failures.count} evaluations failed and were ranked last, the first with {failures.first.error}; "
             "result.traceback has its traceback",
             RuntimeWarning,
-            stacklevel=2,
         )
         result = replace_unchecked(result, _failures=Failures(count=failures.count, first=failures.first))
     return replace_unchecked(result, _state=state)

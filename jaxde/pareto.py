@@ -15,8 +15,6 @@ from jaxde.problem import Problem
 from jaxde.problem.reading import Objectives
 from jaxde.state import Front
 
-_MEANINGLESS = ("polish", "implicit", "gradient", "padding", "bias")
-
 
 def pareto(
     fun: Callable | Problem,
@@ -42,9 +40,6 @@ def pareto(
         >>> print(front.fun.shape, front.on_front.all(), front.x[:, 1].max() < 0.01)
         (100, 2) True True
     """
-    for name in _MEANINGLESS:
-        if options.pop(name, None):
-            raise TypeError(f"{name}= needs a single objective, and has no meaning for a front; leave it out")
     if options.get("algorithm") is None:
         options["algorithm"] = front_algorithm(pop_size=100 if size is None else size)
     elif size is not None:

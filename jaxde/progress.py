@@ -7,7 +7,7 @@ import math
 import time
 from collections.abc import Callable, Iterator
 
-from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.optimizer.optimizer import Optimizer, is_unlimited
 from jaxde.state import State
 
 _SECONDS_PER_UPDATE = 0.1
@@ -21,7 +21,7 @@ def progress_bar(opt: Optimizer, state: State, deadline: float) -> Iterator[Call
     first = int(state.nfev)
     started = time.monotonic()
     failures = opt.problem.evaluator.caught
-    total = None if opt.budget == MOST_EVALUATIONS else opt.budget
+    total = None if is_unlimited(opt.budget) else opt.budget
     layout = "{n_fmt} evaluations" if total is None else "{l_bar}{bar}| {n_fmt}/{total_fmt}"
 
     def describe(state: State) -> str:

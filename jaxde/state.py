@@ -143,8 +143,10 @@ class State(Module):
     @property
     def fitness(self) -> Array:
         """The members' objective values; for padding the worst there is. With several objectives each has a row."""
-        if self.has_front:
-            return self.members.outputs  # type: ignore[return-value]
+        if self.has_front and self.members.outputs is None:
+            raise TypeError("stop= cannot read the objectives of a front; use callback=")
+        if self.members.outputs is not None and self.has_front:
+            return self.members.outputs
         fitness = self.members.fitness
         present = self.members.present
         fitness = fitness if present is None else _library_of(fitness).where(present, fitness, np.inf)
@@ -260,7 +262,7 @@ def _front_of(layout: Layout, members: Points, result: Result) -> Front:
     members = members[order]
     violation = jnp.zeros_like(members.fitness) if members.violation is None else members.violation
     rows = {"x": layout.split(members.x), "fun": members.outputs, "violation": violation, "on_front": on_front[order]}
-    return Front(**vars(result) | rows)
+    return Front(**vars(result) | rows)  # type: ignore[arg-type]
 
 
 def result_of(state: State) -> Result:

@@ -182,6 +182,7 @@ CHECKS = [*IN_CI, budget, x0, target, patience, stop, history_at, trace, gradien
 CHECKS += [padding, like, args, constraints, equalities, has_aux, integrality, start, batched, noisy, map, bias]
 CHECKS += [implicit, executor, catch, journal]
 IN_OTHER_CHECKS = {"fun", "lower", "upper", "key", "algorithm", "host", "chunk_size", "equality_tolerance"}
+IN_OTHER_CHECKS |= {"objectives"}  # these need an algorithm of their own
 
 
 def test_every_option_has_a_check():

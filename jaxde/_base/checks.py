@@ -5,6 +5,8 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import sys
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any, TypeVar
 
@@ -82,3 +84,13 @@ def function_or_name(kind: str, value: Any, table: Mapping[str, Entry]) -> Entry
 def differs(value: Any, default: float) -> bool:
     """Whether a number was set to something other than its default. A traced one counts as set."""
     return is_traced(value) or not math.isclose(value, default, rel_tol=1e-6)
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however many of jaxde's functions lie between."""
+    frame: Any = sys._getframe()
+    level = 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("jaxde."):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -24,46 +24,45 @@ _BATCHES_TO_DESCEND = 8
 _AMPLE = 5000  # evaluations per dimension
 
 
+class _Shares(NamedTuple):
+    """Of a round. The DE takes the rest."""
+
+    first_descents: float
+    cma: float
+    more_descents: float
+    options: float
+    last_descent: float
+
+
 def recipe(de: Algorithm, task: Task) -> Chain:
     """Return the phases that `relay` describes."""
     length = longest_single_round(task)
-    has_descents = not (task.is_noisy or task.integers.all())
+    has_descents = _has_descents(task)
     has_sweeps = task.dim >= _SWEEPS_FROM and length >= 40 * task.dim
     has_cma = task.dim > 1
-    has_options = OptionSearch().bind(task) is not None
-    has_switches = task.is_constrained and bool(task.integers.any())
+    shares = _shares(task, length)
+    has_options = shares.options > 0
 
-    # Only a descent can follow a change of the integers into the narrow region that it leaves the real variables.
-    first_share = 0.5 if has_switches and has_descents else 0.1
-    first_share = max(
-        first_share, min(0.5, _BATCHES_TO_DESCEND * task.width / length) * has_descents * (task.width > 1)
-    )
     descents = starts.multi_start(candidates=min(max(4, task.dim), 20, de.first_size))
     descents = descents.bind(task._replace(budget=length // 10)) or descents
     # With an ample budget the DE makes better use of it than CMA-ES, unless noise misleads its selection.
     is_for_de = length >= _AMPLE * task.dim and not task.is_noisy
     cma_limit = (400 if is_for_de else 1200) * max(task.dim, task.width // 4)
-    # A DE gets little done in many dimensions, or in few generations.
-    is_for_cma = task.dim > _FULL_COVARIANCE_UP_TO or length < 200 * task.width
-    option_share = min(0.1, 3 * sum(task.options) / length) * has_options
-    last_share = max(0.011, min(0.08, 10 * task.dim / length) * has_options)
-    cma_share = max(0.01, (0.88 if is_for_cma else 0.64) - first_share - 2 * option_share - (last_share - 0.011))
     cma_es = _cma_es(task, min(cma_limit, int(0.6 * length)), de.first_size)
     cma_rules: dict[str, Any] = {"evaluations": cma_limit, "until": _cma_lags, "extend": _cma_gains}
-    second_share = 0.3 * (0.95 - first_share - min(cma_share, cma_limit / length))
-    second_limit = max(1, round(second_share * length))
-    second_share = min(second_share, 0.93 - first_share - cma_share - 2 * option_share - (last_share - 0.011))
+    # The second descents get three tenths of what CMA-ES leaves, if the shares have room for that.
+    second_share = 0.3 * (0.95 - shares.first_descents - min(shares.cma, cma_limit / length))
+    second_rules: dict[str, Any] = {"when": _descents_lead, "until": _descents_are_spent}
+    second_rules["evaluations"] = max(1, round(second_share * length))
 
-    first_descents = phase(descents, share=first_share, until=_descents_are_spent, extend=_leader_goes_on)
+    first_descents = phase(descents, share=shares.first_descents, until=_descents_are_spent, extend=_leader_goes_on)
     sweeps = phase(coordinate_search(), share=0.005, extend=_sweeps_go_on)
     near_x0 = phase(cma_es, share=0.05, when=None if task.has_x0 else _never, **cma_rules)
-    adaptation = phase(cma_es, share=cma_share, fresh=True, **cma_rules)
-    more_descents = phase(
-        descents, share=second_share, evaluations=second_limit, when=_descents_lead, until=_descents_are_spent
-    )
+    adaptation = phase(cma_es, share=shares.cma, fresh=True, **cma_rules)
+    options = phase(OptionSearch(), share=shares.options or None)
+    more_descents = phase(descents, share=min(second_share, shares.more_descents), **second_rules)
     evolution = phase(in_whole_batches(de, task, _free_width(task)), fresh=not task.has_x0)
-    last_descent = phase(descents, share=last_share, evaluations=100 * task.dim)
-    options = phase(OptionSearch(), share=option_share or None)
+    last_descent = phase(descents, share=shares.last_descent, evaluations=100 * task.dim)
 
     legs = [
         (0, first_descents, has_descents),
@@ -77,8 +76,31 @@ def recipe(de: Algorithm, task: Task) -> Chain:
         (0, last_descent, has_descents),
     ]
     phases = tuple(each.replace(labels=(("leg", leg),)) for leg, each, applies in legs if applies)
-    # A switch that is off may allow a real variable nothing but its very bound.
-    return Chain(phases=phases, repeat=True, strict=False, batch_size=task.width, avoids_bounds=not has_switches)
+    return Chain(phases=phases, repeat=True, strict=False, batch_size=task.width, avoids_bounds=not task.has_switches)
+
+
+def _has_descents(task: Task) -> bool:
+    return not (task.is_noisy or task.integers.all())
+
+
+def _shares(task: Task, length: int) -> _Shares:
+    first = 0.1
+    if _has_descents(task) and task.width > 1:
+        first = min(max(first, _BATCHES_TO_DESCEND * task.width / length), 0.5)
+    if _has_descents(task) and task.has_switches:
+        first = 0.5  # only a descent can follow the integers into the narrow region that they leave the real variables
+
+    options = 0.0
+    refitting = 0.0  # of the real variables, after an option has changed
+    if OptionSearch().bind(task) is not None:
+        options = min(0.1, 3 * sum(task.options) / length)
+        refitting = min(0.07, 10 * task.dim / length)
+    taken = first + 2 * options + refitting
+
+    # A DE gets little done in many dimensions, or in few generations.
+    is_for_cma = task.dim > _FULL_COVARIANCE_UP_TO or length < 200 * task.width
+    cma = max(0.01, (0.88 if is_for_cma else 0.64) - taken)
+    return _Shares(first, cma, more_descents=0.93 - taken - cma, options=options, last_descent=0.011 + refitting)
 
 
 def _cma_es(task: Task, window: int, most: int) -> Solver:

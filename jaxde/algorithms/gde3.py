@@ -13,7 +13,7 @@ from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.module import static
 from jaxde._base.types import PyTree
-from jaxde.algorithms.options import configures
+from jaxde.algorithms.options import configures, preset
 from jaxde.algorithms.recipe import Memory, Recipe
 from jaxde.contract import Spec
 from jaxde.operators import Generation, Outcome, Points
@@ -99,5 +99,5 @@ def front_algorithm(**options: Any) -> Gde3:
         >>> jaxde.front_algorithm(pop_size=40).pruning
         'auto'
     """
-    defaults = {"control": ops.SelfAdaptive(random_start=True), "pruning": "auto", "repair": onto_or_near_bound}
-    return gde3(**defaults | options)
+    recipe = preset(gde3, control=ops.SelfAdaptive(random_start=True), pruning="auto", repair=onto_or_near_bound)
+    return recipe(**options)

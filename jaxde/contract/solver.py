@@ -41,6 +41,11 @@ class Task(NamedTuple):
         """The batch that a generation should fill."""
         return self.batch_size or 1
 
+    @property
+    def has_switches(self) -> bool:
+        """Whether integers may gate real variables. A switch that is off may allow one nothing but its very bound."""
+        return self.is_constrained and bool(self.integers.any())
+
     def in_whole_batches(self, count: int) -> int:
         """Round a number of points up to a multiple of the `width`."""
         return -(-count // self.width) * self.width

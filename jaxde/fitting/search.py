@@ -40,7 +40,7 @@ class FitSearch(Solver):
         evolution = phase(in_whole_batches(de, task), fresh=True)
         last = sliding or ([phase(descents, share=0.2)] if descents else [])
         phases = *first, *sliding, evolution, *last
-        avoids_bounds = not (task.is_constrained and task.integers.any())
+        avoids_bounds = not task.has_switches
         chain = Chain(phases=phases, repeat=True, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds)
         return chain.bind(task)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,10 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxde._base import checks
 from jaxde._base.identity import array_digest
 from jaxde._base.module import replace_unchecked, settings
 from jaxde._base.space import LogScale
-from jaxde.driver import Call, Ending
+from jaxde.driver import Ending, Job
 from jaxde.journal.folder import Folder
 from jaxde.journal.journal import Diverged, Journal, Leg
 from jaxde.operators.random import key_words
@@ -28,16 +28,16 @@ from jaxde.state import State, Status
 _CAN_GO_ON = (Status.BUDGET, Status.CONVERGED, Status.STAGNATION)
 
 
-def run_with_journal(call: Call, path: str | PathLike, budget: int, batch_size: int | None, is_chosen: bool) -> Ending:
+def run_with_journal(job: Job, path: str | PathLike, budget: int, batch_size: int | None, is_chosen: bool) -> Ending:
     """`is_chosen` says whether the user gave the batch size. Otherwise a run keeps its own, whatever the pool."""
-    call.optimizer(budget, batch_size, None)  # refuses bad arguments before any file is made
+    job.optimizer(budget, batch_size, None)  # refuses bad arguments before any file is made
     folder = Folder(Path(path))
     with folder.opened():
-        journal = Journal(folder, call.problem, _description(call))
+        journal = Journal(folder, job.problem, _description(job))
         # The journal may hold failures, whatever is to be caught now.
-        evaluator = call.problem.evaluator
+        evaluator = job.problem.evaluator
         evaluator = replace_unchecked(evaluator, journal=journal, failures=evaluator.caught or Failures())
-        call = dataclasses.replace(call, problem=replace_unchecked(call.problem, evaluator=evaluator))
+        job = dataclasses.replace(job, problem=replace_unchecked(job.problem, evaluator=evaluator))
         last = journal.legs[-1] if journal.legs else None
         if budget < journal.count:
             raise ValueError(f"budget={budget} is less than the {journal.count} evaluations in {path}; raise it")
@@ -46,43 +46,43 @@ def run_with_journal(call: Call, path: str | PathLike, budget: int, batch_size: 
         elif budget > last.budget:
             journal.add_leg(Leg(budget, last.batch_size))
         try:
-            return _run_legs(call, journal)
+            return _run_legs(job, journal)
         except Diverged:
-            warnings.warn(
+            checks.warn(
                 f"the search no longer asks for the points in {path}, since an option, the machine or a version has "
                 f"changed; it goes on from the best of those {journal.count} evaluations, and counts them all",
-                stacklevel=4,
+                UserWarning,
             )
         journal.add_leg(Leg(budget, batch_size, adopted=journal.count))
-        return _run_legs(call, journal)
+        return _run_legs(job, journal)
 
 
-def _run_legs(call: Call, journal: Journal) -> Ending:
-    failures: Any = call.problem.evaluator.caught
+def _run_legs(job: Job, journal: Journal) -> Ending:
+    failures: Any = job.problem.evaluator.caught
     failures.count, failures.first = 0, None
     *earlier, last = legs = journal.rewind()
-    start: Any = functools.partial(_adopted, call, journal.evaluations[: legs[0].adopted]) if legs[0].adopted else None
+    start: Any = functools.partial(_adopted, job, journal.evaluations[: legs[0].adopted]) if legs[0].adopted else None
     for leg in earlier:
-        ending = call.within(leg.budget).run(leg.budget, leg.batch_size, start)
+        ending = job.within(leg.budget).run(leg.budget, leg.batch_size, start)
         if int(ending.state.status) not in _CAN_GO_ON:
-            return ending.with_history_at(call.history_at)
+            return ending.with_history_at(job.history_at)
         start = ending.state
-    return call.run(last.budget, last.batch_size, start)
+    return job.run(last.budget, last.batch_size, start)
 
 
-def _adopted(call: Call, evaluations: list[tuple], opt: Optimizer) -> State:
+def _adopted(job: Job, evaluations: list[tuple], opt: Optimizer) -> State:
     rows, outcomes = zip(*evaluations, strict=True)
     evaluator: Any = opt.problem.evaluator
     scores = evaluator.scored(evaluator.joined(list(outcomes), [()] * len(rows)))
-    return adopt(opt.traced().engine, call.key, np.array(rows, opt.problem.dtype), scores)
+    return adopt(opt.traced().engine, job.key, np.array(rows, opt.problem.dtype), scores)
 
 
-def _description(call: Call) -> dict[str, Any]:
+def _description(job: Job) -> dict[str, Any]:
     """Return what must stay the same for the recorded values to be of this run."""
-    problem = call.problem
+    problem = job.problem
     functions = problem.evaluator.functions
     found: dict[str, Any] = {
-        "key": np.asarray(key_words(call.key)).tolist(),
+        "key": np.asarray(key_words(job.key)).tolist(),
         "goal": functions.reading.describe(),
         "precision": str(problem.dtype),
         "noisy": problem.noisy,
@@ -92,7 +92,7 @@ def _description(call: Call) -> dict[str, Any]:
     }
     if (numbers := jax.tree.leaves(functions.reading)) != []:
         found["sigma and f_scale"] = [array_digest(np.asarray(leaf, float)) for leaf in numbers]
-    algorithm = {"algorithm": "the default"} if call.is_default else settings(call.solver, "algorithm")
+    algorithm = {"algorithm": "the default"} if job.is_default else settings(job.solver, "algorithm")
     return found | _space_of(problem) | algorithm
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -18,7 +19,7 @@ from jaxde.state import State
 def adopt(engine: Engine, key: Array, rows: np.ndarray, scores: Scores) -> State:
     """Return a state that has spent these evaluations, and has the best of them for its first points."""
     with in_precision(engine.problem.dtype):
-        points = Points(x=rows, fitness=scores.values, violation=scores.violations, outputs=scores.outputs)
+        points = Points(x=jnp.asarray(rows), fitness=scores.values, violation=scores.violations, outputs=scores.outputs)
         chosen = np.asarray(engine.problem.evaluator.functions.reading.best_of(points, starting.first_count(engine)))
     x = np.array(python_loop.first_points(engine.outline(), key))
     x[: len(chosen)] = rows[chosen]

@@ -200,6 +200,8 @@ class Engine(Module):
         if values is not None and values.shape[1] != state.constraint_count:  # an old checkpoint does not count them
             values = scores.violations[:, None]  # type: ignore[index]
         outputs = scores.outputs if self.spec.reads_outputs else None
+        if state.has_front and outputs.shape[1] != state.output_count:  # type: ignore[union-attr]
+            raise ValueError("the number of objectives has changed, or all first points failed; pass objectives=M")
         return Points(
             x=x, fitness=scores.values, violation=scores.violations, constraint_values=values, outputs=outputs
         )

@@ -248,6 +248,11 @@ class Optimizer(Module):
         return result.replace(x=self.problem.layout.solution(result.x))
 
 
+def is_unlimited(budget: int) -> bool:
+    """Say whether a budget only stands in for none, as it does under a time limit."""
+    return budget > MOST_EVALUATIONS // 2
+
+
 def _check_key(key: Array) -> Array:
     if not isinstance(key, jax.Array) or key.ndim != (key.dtype == np.uint32):
         key_words(key)

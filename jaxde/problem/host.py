@@ -6,7 +6,6 @@ import contextlib
 import functools
 import math
 import time
-import traceback
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Self
 
@@ -45,7 +44,7 @@ def _called(functions: Functions, layout: Layout, caught: tuple, rows: np.ndarra
         if isinstance(error, TypeError | IndexError) and layout.integers and not layout.scales and is_about_indices:
             error.add_note("Integer coordinates arrive as whole floats; to index or count with one, write int(x[0]).")
         if isinstance(error, caught):
-            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc())
+            return Failure.of(error)
         raise
     if not (isinstance(outputs.values, float) and rows.ndim == 1 and type(functions.reading) is Reading):
         outputs = functions.read(outputs, rows.shape[:-1], np)
@@ -165,8 +164,7 @@ class Host(Evaluator):
     def joined(self, parts: list[Any], shapes: list[tuple[int, ...]]) -> Outputs:
         """Return the outcomes of calls, for points stacked in these shapes, with a row per point."""
         if self.failures is not None:
-            empty = Outputs(0.0, 0.0 if self.constrained else None, columns=0.0 if self.with_outputs else None)
-            parts = self.failures.settle(parts, shapes, empty)
+            parts = self.failures.settle(parts, shapes, self._least_outputs())
         join = np.concatenate if shapes[0] else np.array
 
         def joined(trees: tuple[PyTree, ...], name: str) -> PyTree:
@@ -176,13 +174,8 @@ class Host(Evaluator):
                 raise ValueError(f"{name} must give the same number of values at every point") from error
 
         values, inequalities, equalities, auxes, columns = zip(*parts, strict=True)
-        if shapes[0]:
-            auxes = tuple(
-                row_of(aux, j)
-                for aux, (rows,) in zip(auxes, shapes, strict=True)
-                for j in range(rows)
-                if "aux" in self.functions.joint
-            )
+        if shapes[0] and "aux" in self.functions.joint:
+            auxes = tuple(row_of(aux, j) for aux, (rows,) in zip(auxes, shapes, strict=True) for j in range(rows))
         return Outputs(
             None if values[0] is None else join(values),
             joined(inequalities, "constraints"),
@@ -190,6 +183,11 @@ class Host(Evaluator):
             np.fromiter(auxes, object, len(auxes)) if "aux" in self.functions.joint else None,
             joined(columns, "fun"),
         )
+
+    def _least_outputs(self) -> Outputs:
+        """Return what a point is known to have, before any call has succeeded."""
+        columns = np.zeros(getattr(self.functions.reading, "count", None) or 1) if self.with_outputs else None
+        return Outputs(0.0, 0.0 if self.constrained else None, columns=columns)
 
 
 def _stacked_rows(*rows: np.ndarray) -> np.ndarray:

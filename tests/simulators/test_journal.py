@@ -119,6 +119,7 @@ def test_the_sample_of_format_1_goes_on(tmp_path):
     options = {"host": True, "key": KEY, "catch": RuntimeError, "journal": journal, "budget": 70}
     result = jaxde.maximize(lambda p: calls.append(p) or score(p), SPACE, **options)
     assert result.nfev == 70 and len(calls) <= 70 - len(table) and result.fun >= table["value"].max()
+    assert score(result.x) == result.fun
     assert result.failures >= table["error"].notna().sum() > 0
 
 

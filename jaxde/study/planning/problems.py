@@ -26,6 +26,8 @@ def _own_problem(source: Source, dim: int | None) -> Problem:
         found = found(dim) if dim is not None and accepts(found, 1) else found()
     if not isinstance(found, Problem) or not found.evaluator.evaluates:
         raise TypeError(f"{source} gives {found!r}; it must be a jaxde.Problem with an objective, or return one")
+    if found.layout.scales or found.has_front:
+        raise TypeError(f"{source} has a space or several objectives; a study needs plain bounds and one objective")
     if dim not in (None, found.dim):
         raise ValueError(f"dim={dim}, but {source} has {found.dim} dimensions; leave dim out")
     return found
