@@ -81,8 +81,8 @@ def relay(**options: Any) -> Relay:
     4. The DE `search` is planned for nearly all that is left of the round, and a last descent follows. By default it
        is jSO, or RDEx from 20 dimensions on if there are no constraints.
 
-    There are no descents for a noisy or wholly integer problem. Before and after the DE, the best point tries the other
-    options of each `Choice`. With `x0`, CMA-ES first searches close to the best
+    There are no descents for a noisy or wholly integer problem. With a `Choice`, the best point tries its other options
+    after CMA-ES, which then goes on close to it. With `x0`, CMA-ES first searches close to the best
     point, and the DE has that as a member. No search touches a bound, unless there are both constraints and integers.
     `pop_size` (by default `sizes.round_size`, and rounded up to whole batches), `restrained`, `repair`, `sampling` and
     `constraint_handling` (`operators.EpsilonLevel`) are the DE's. A `search` brings its own, and those given here

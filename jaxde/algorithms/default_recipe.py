@@ -21,6 +21,7 @@ from jaxde.solvers.option_search import OptionSearch
 _FULL_COVARIANCE_UP_TO = 100
 _SWEEPS_FROM = 5
 _BATCHES_TO_DESCEND = 8
+_GRADIENTS_TO_DESCEND = 20
 _AMPLE = 5000  # evaluations per dimension
 
 
@@ -31,17 +32,16 @@ class _Shares(NamedTuple):
     cma: float
     more_descents: float
     options: float
-    last_descent: float
+    refining: float  # CMA-ES again, close to the best point
 
 
 def recipe(de: Algorithm, task: Task) -> Chain:
     """Return the phases that `relay` describes."""
     length = longest_single_round(task)
     has_descents = _has_descents(task)
-    has_sweeps = task.dim >= _SWEEPS_FROM and length >= 40 * task.dim
+    has_sweeps = task.dim >= _SWEEPS_FROM and length >= (200 if any(task.options) else 40) * task.dim
     has_cma = task.dim > 1
     shares = _shares(task, length)
-    has_options = shares.options > 0
 
     descents = starts.multi_start(candidates=min(max(4, task.dim), 20, de.first_size))
     descents = descents.bind(task._replace(budget=length // 10)) or descents
@@ -59,20 +59,23 @@ def recipe(de: Algorithm, task: Task) -> Chain:
     sweeps = phase(coordinate_search(), share=0.005, extend=_sweeps_go_on)
     near_x0 = phase(cma_es, share=0.05, when=None if task.has_x0 else _never, **cma_rules)
     adaptation = phase(cma_es, share=shares.cma, fresh=True, **cma_rules)
+    if shares.options:  # it must not use up the round on the wrong options
+        adaptation = adaptation.replace(extend=None)
     options = phase(OptionSearch(), share=shares.options or None)
+    refining = phase(cma_es, share=shares.refining or None, **cma_rules)
     more_descents = phase(descents, share=min(second_share, shares.more_descents), **second_rules)
     evolution = phase(in_whole_batches(de, task, _free_width(task)), fresh=not task.has_x0)
-    last_descent = phase(descents, share=shares.last_descent, evaluations=100 * task.dim)
+    last_descent = phase(descents, share=0.011, evaluations=100 * task.dim)
 
     legs = [
         (0, first_descents, has_descents),
         (3, sweeps, has_sweeps),
         (1, near_x0, has_cma),
         (1, adaptation, has_cma),
-        (4, options, has_options),
+        (4, options, shares.options > 0),
+        (1, refining, shares.refining > 0),
         (0, more_descents, has_descents and has_cma),
         (2, evolution, True),
-        (4, options, has_options),
         (0, last_descent, has_descents),
     ]
     phases = tuple(each.replace(labels=(("leg", leg),)) for leg, each, applies in legs if applies)
@@ -87,20 +90,22 @@ def _shares(task: Task, length: int) -> _Shares:
     first = 0.1
     if _has_descents(task) and task.width > 1:
         first = min(max(first, _BATCHES_TO_DESCEND * task.width / length), 0.5)
+    if not (task.is_noisy or task.integers.any()) and task.dim <= _FULL_COVARIANCE_UP_TO:
+        first = max(first, min(_GRADIENTS_TO_DESCEND * task.dim / length, 0.5))  # nothing else pays so soon
     if _has_descents(task) and task.has_switches:
         first = 0.5  # only a descent can follow the integers into the narrow region that they leave the real variables
 
     options = 0.0
-    refitting = 0.0  # of the real variables, after an option has changed
+    refining = 0.0
     if OptionSearch().bind(task) is not None:
         options = min(0.1, 3 * sum(task.options) / length)
-        refitting = min(0.07, 10 * task.dim / length)
-    taken = first + 2 * options + refitting
+        refining = min(0.3, 60 * task.dim / length) * (1 - first) * (task.dim > 1)
+    taken = first + options + refining
 
     # A DE gets little done in many dimensions, or in few generations.
-    is_for_cma = task.dim > _FULL_COVARIANCE_UP_TO or length < 200 * task.width
+    is_for_cma = task.dim > _FULL_COVARIANCE_UP_TO or length < 200 * (task.dim if options else task.width)
     cma = max(0.01, (0.88 if is_for_cma else 0.64) - taken)
-    return _Shares(first, cma, more_descents=0.93 - taken - cma, options=options, last_descent=0.011 + refitting)
+    return _Shares(first, cma, more_descents=0.93 - taken - cma, options=options, refining=refining)
 
 
 def _cma_es(task: Task, window: int, most: int) -> Solver:
@@ -108,7 +113,9 @@ def _cma_es(task: Task, window: int, most: int) -> Solver:
     is_large = task.dim > _FULL_COVARIANCE_UP_TO
     affordable = min(window // 300, 64) if is_large else min(window // (100 + 20 * task.dim), most)
     samples = max(affordable, min(cma.hansen_size(task.dim, window), most), _free_width(task), 4)
-    return cma.cma_es(pop_size=task.in_whole_batches(samples), diagonal=is_large).replace(warm_sigma=0.01)
+    return cma.cma_es(pop_size=task.in_whole_batches(samples), diagonal=is_large).replace(
+        warm_sigma=0.05 if any(task.options) else 0.01
+    )
 
 
 def _free_width(task: Task) -> int:

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import zlib
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -38,7 +39,8 @@ def job(folder: Path) -> None:
     with ThreadPoolExecutor(WORKERS) as pool:
         options = {"host": True, "executor": pool, "catch": RuntimeError, "journal": folder, "budget": 2000}
         result = jaxde.minimize(error, space | {"w": (np.zeros(2), 1)}, key=jax.random.key(0), **options)
-    print(repr(float(result.fun)), result.nfev, result.nit, result.failures, result.state.fitness.sum())
+    lines = sorted((folder / "evaluations.jsonl").read_bytes().splitlines())
+    print(result.x, result.fun, result.nfev, result.failures, "journal", zlib.crc32(b"".join(lines)))
 
 
 def main() -> None:
