@@ -6,7 +6,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import jax
 from jax import Array
@@ -43,6 +43,9 @@ def run_interruptibly(
         opt = replace_unchecked(opt, engine=replace_unchecked(opt.engine, problem=problem))
     with contextlib.ExitStack() as stack:
         raise_if_interrupted = stack.enter_context(watching_for_interrupts())
+        # Only an evaluation can tell how many constraints and outputs a state must hold.
+        is_plain = not (opt.problem.constrained or opt.problem.evaluator.with_outputs)
+        compiling = _compile_ahead(stack, opt.engine, state, key) if is_plain else []
         try:
             state = opt.init(key) if state is None else state
         except Interrupted as interruption:
@@ -57,15 +60,12 @@ def run_interruptibly(
             return opt.advance(state, key)
         show = stack.enter_context(progress_bar(opt, state, deadline)) if progress else None
         evaluator = opt.problem.evaluator
-        if opt.engine.plan is not None and evaluator.has_pool:
-            compiler = ThreadPoolExecutor(1)
-            stack.callback(compiler.shutdown, wait=False, cancel_futures=True)
-            for move in (move for each in opt.engine.outline().for_each_solver() for move in each.moves()):
-                compiler.submit(_compile_ahead, move, state, key, jax.enable_x64.value)
+        compiling = compiling or _compile_ahead(stack, opt.engine, state, key)
 
         driver = compiled if opt.is_traceable else python_loop
         pace = _Pace(opt.budget, deadline) if callback is None else lambda nfev: nfev + 1
         try:
+            wait(compiling[:1])  # or the first phase would be compiled twice
             for state, _, is_running in driver.chunks(opt.engine, state, key, pace):  # noqa: B020
                 if show is not None:
                     show(state)
@@ -86,9 +86,23 @@ def run_interruptibly(
     return for_caller(state, opt.problem.dtype)
 
 
-def _compile_ahead(engine: Engine, state: State, key: Array, x64: bool) -> None:
-    with jax.enable_x64(x64):  # the caller's setting may be local to their thread
-        python_loop.compile_ahead(engine, state, key)
+def _compile_ahead(stack: contextlib.ExitStack, engine: Engine, state: State | None, key: Array) -> list[Future]:
+    """Compile a chain's phases in a thread while a pool works, so that it need not wait for them."""
+    if engine.plan is None or not engine.problem.evaluator.has_pool:
+        return []
+    x64 = jax.enable_x64.value
+
+    def submit(thread: ThreadPoolExecutor, task: Callable, *arguments: object) -> Future:
+        # The caller's setting may be local to their thread.
+        return thread.submit(jax.enable_x64(x64)(task), *arguments)
+
+    for_start, for_turns = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
+    for thread in (for_start, for_turns):
+        stack.callback(thread.shutdown, wait=False, cancel_futures=True)
+    if state is None:
+        submit(for_start, python_loop.compile_start, engine, key)
+    moves = [move for each in engine.outline().for_each_solver() for move in each.moves()]
+    return [submit(for_turns, python_loop.compile_turn, move, state, key) for move in moves]
 
 
 class _Pace:

@@ -84,7 +84,7 @@ def minimize(
         state: go on from an earlier result, a state, or the path of a checkpoint. The budget, which counts from
             the start, may be larger now: see `Optimizer.resume`.
         executor: a `concurrent.futures` executor that makes a host objective's calls. It is not shut down. Unless
-            `batch_size` is given, each worker gets up to 12 calls per generation, as far as 16 generations remain.
+            `batch_size` is given, each worker gets up to 16 calls per generation, as far as 14 generations remain.
         catch: exceptions of a host objective that make an evaluation a failure, which ranks last, and end nothing.
             `result.failures` counts them, and `result.traceback` has the first.
         journal: a folder to which every evaluation of a host objective is added as it arrives. The same call then

@@ -111,7 +111,7 @@ def implicit(solve):
 
 def executor(solve):
     with ThreadPoolExecutor(4) as pool:
-        return solve(host=True, executor=pool).fun == solve(host=True, batch_size=48).fun < 1e-6
+        return solve(host=True, executor=pool).fun == solve(host=True, batch_size=64).fun < 1e-6
 
 
 def catch(solve):

@@ -68,13 +68,13 @@ class Folder:
         """Return what `parse` makes of each line. A last one that a kill has torn is left out."""
         data = self.lines_file.read_bytes() if self.lines_file.exists() else b""
         self._whole_bytes = len(data)
-        lines = data.removeprefix(codecs.BOM_UTF8).split(b"\n")
+        lines = data.removeprefix(codecs.BOM_UTF8).splitlines(keepends=True)
         parsed = []
         for number, line in enumerate(lines, 1):
             try:
                 parsed += [parse(line)] if line.strip() else []
             except (ValueError, KeyError, TypeError):
-                if number < len(lines):
+                if line.endswith((b"\n", b"\r")):
                     raise ValueError(
                         f"{self.lines_file}, line {number} is damaged or not in UTF-8; mend or delete it"
                     ) from None

@@ -140,8 +140,19 @@ def _idle_turn(move: Engine, state: State, key: Array) -> tuple[State, Proposal,
     return own, proposal, scores, key
 
 
-def compile_ahead(move: Engine, state: State, key: Array) -> None:
-    """Compile the turn of a later phase, so that a pool of workers need not wait for it."""
+def compile_start(engine: Engine, key: Array) -> None:
+    """Compile what follows the first evaluations of a problem that has only values."""
+    x = np.asarray(first_points(engine.outline(), key))
+    hand_over(engine, begin(engine, x, key, Scores(np.zeros(starting.first_count(engine), x.dtype))))
+
+
+def compile_turn(move: Engine, state: State | None, key: Array) -> None:
+    """Compile a turn for states like this one, or like a new one."""
+    if state is None:
+        first = move.for_each_solver()[0]
+        with in_precision(move.problem.dtype):
+            shapes = jax.eval_shape(lambda: _blank(first, key))
+            state = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
     _turn(move, *_idle_turn(move, state, key_words(key)))
 
 

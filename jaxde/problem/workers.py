@@ -13,8 +13,8 @@ from typing import Any
 
 _USUAL_WORKERS = 8  # assumed of a pool that does not tell; the number of cores would make the run depend on the machine
 _SECONDS_PER_WAIT = 0.1  # Ctrl-C does not end a wait on every system
-_GENERATIONS = 16
-_MAX_CALLS_PER_WORKER = 12
+_GENERATIONS = 14
+_MAX_CALLS_PER_WORKER = 16
 
 
 class WorkerDied(BrokenExecutor):

@@ -149,8 +149,9 @@ def test_files_that_cannot_be_used_are_named_and_kept(tmp_path):
     solve(journal=tmp_path / "run")
     lines, header = tmp_path / "run/evaluations.jsonl", tmp_path / "run/journal.json"
     text = lines.read_text()
-    lines.write_bytes(b"\xef\xbb\xbf" + text.replace("\n", "\r\n\r\n").encode())
-    assert solve(journal=tmp_path / "run")[1] == 0
+    for ending in ("\r", "\r\n\r\n"):
+        lines.write_bytes(b"\xef\xbb\xbf" + text.replace("\n", ending).encode())
+        assert solve(journal=tmp_path / "run")[1] == 0
     with pytest.raises(ValueError, match="less than the 60 evaluations"):
         solve(journal=tmp_path / "run", budget=40)
     lines.write_text("{\n" + text)
