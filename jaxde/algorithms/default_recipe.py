@@ -88,10 +88,9 @@ def _has_descents(task: Task) -> bool:
 
 def _shares(task: Task, length: int) -> _Shares:
     first = 0.1
-    if _has_descents(task) and task.width > 1:
-        first = min(max(first, _BATCHES_TO_DESCEND * task.width / length), 0.5)
-    if not (task.is_noisy or task.integers.any()) and task.dim <= _FULL_COVARIANCE_UP_TO:
-        first = max(first, min(_GRADIENTS_TO_DESCEND * task.dim / length, 0.5))  # nothing else pays so soon
+    if not (task.is_noisy or task.integers.any()):  # under a small budget, nothing else pays so soon
+        in_evaluations = _GRADIENTS_TO_DESCEND * task.dim if task.dim <= _FULL_COVARIANCE_UP_TO else 0
+        first = min(max(first, max(in_evaluations, _BATCHES_TO_DESCEND * task.width) / length), 0.5)
     if _has_descents(task) and task.has_switches:
         first = 0.5  # only a descent can follow the integers into the narrow region that they leave the real variables
 

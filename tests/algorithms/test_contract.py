@@ -98,7 +98,7 @@ def test_a_collapsed_population_stays_finite(name):
 def test_scanned_steps_equal_ask_and_tell_and_stop_at_the_budget(name):
     opt = optimizer(name)
     expected = by_hand(opt)[0]
-    last, states = jax.lax.scan(lambda state, _: (opt.step(state, KEY),) * 2, opt.init(KEY), length=50)
+    last, states = jax.lax.scan(lambda state, _: (opt.step(state, KEY),) * 2, opt.init(KEY), length=80)
     assert_close(last, expected)
     assert_same(last, jax.tree.map(lambda field: field[expected.nit - 1], states))
     assert last.best_fitness < opt.init(KEY).best_fitness

@@ -16,7 +16,6 @@ Y = np.array([1.0, 3, 4, 8, 9])
 SIGMA = np.array([0.5, 0.5, 1, 1, 2])
 WILD = np.array([1.1, 2.8, 5.2, 30, 8.9, 11.2, 12.8])
 INF = np.inf
-ROUTES = [pytest.param(True, id="host"), pytest.param(False, id="traced", marks=pytest.mark.exhaustive)]
 SLOW_ROUTES = [pytest.param(True, id="host", marks=pytest.mark.exhaustive), pytest.param(False, marks=pytest.mark.slow)]
 
 
@@ -72,9 +71,12 @@ CASES = {
     ),
 }
 SHARING_A_PROGRAM = ("relative", "relative, tenfold", "masked", "absolute")
+OF_ANOTHER_SHAPE = ("two, absolute", "correlated", "a pytree")
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case in OF_ANOTHER_SHAPE)) for case in CASES]
+)
 def test_worked_cases_on_the_host(case):
     options, x, stderr = CASES[case]
     assert_fit(fit_of(host=True, **options), x, stderr)

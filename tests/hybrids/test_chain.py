@@ -161,7 +161,10 @@ def awkward(**options):
     return jaxde.Problem(fun, space, integrality={"n": True}, constraints=True, has_aux=True, **options)
 
 
-@pytest.mark.parametrize("algorithm", [HYBRID, pytest.param(jaxde.cma_es(), marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "algorithm",
+    [pytest.param(HYBRID, marks=pytest.mark.exhaustive), pytest.param(jaxde.cma_es(), marks=pytest.mark.slow)],
+)
 def test_every_route_with_every_feature(algorithm, tmp_path):
     opt = jaxde.Optimizer(algorithm, awkward(), 400, history_at=[30, 150, 230, 400])
     expected = opt.run(KEY)

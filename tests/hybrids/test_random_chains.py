@@ -29,7 +29,7 @@ def random_chain(rng, depth=0):
     [
         0,
         1,
-        *(pytest.param(seed, marks=pytest.mark.exhaustive if seed < 4 else pytest.mark.slow) for seed in range(2, 8)),
+        *(pytest.param(seed, marks=pytest.mark.exhaustive if seed < 3 else pytest.mark.slow) for seed in range(2, 8)),
     ],
 )
 def test_budget_box_and_incumbent(seed):
