@@ -27,6 +27,8 @@ def problem_of(
     """Return the problem, and those of the caller's `options` that go to the `driver` instead."""
     for_problem, for_driver, own = (_named(function) for function in (Problem, driver, caller))
     for name in options.keys() - {*for_problem, *for_driver}:
+        if name in ("workers", "n_jobs"):
+            raise TypeError(f"{caller.__name__} has no {name}=; pass host=True, and a pool as executor=")
         error = checks.unknown(f"argument of {caller.__name__}", name, [*own, *for_driver, *for_problem])
         raise TypeError(f"{error} (settings of the algorithm go to it, as in algorithm=jaxde.jade(pop_size=50))")
     rest = {name: value for name, value in options.items() if name in for_driver}
@@ -67,6 +69,6 @@ def with_workers(problem: Problem, executor: Executor | None, catch: object) -> 
     if executor is not None:
         if evaluator.map is not None or evaluator.batched:
             raise ValueError("executor= spreads single calls; leave map= and batched=True out")
-        check_executor(executor, evaluator.functions)
+        check_executor(executor, (evaluator.functions, evaluator.layout))
         evaluator = replace_unchecked(evaluator, executor=Opaque(executor))
     return replace_unchecked(problem, evaluator=replace_unchecked(evaluator, failures=failures))

@@ -65,7 +65,8 @@ def run_interruptibly(
         driver = compiled if opt.is_traceable else python_loop
         pace = _Pace(opt.budget, deadline) if callback is None else lambda nfev: nfev + 1
         try:
-            wait(compiling[:1])  # or the first phase would be compiled twice
+            if compiling and not state.done:
+                wait(compiling[:1])  # or the first phase would be compiled twice
             for state, _, is_running in driver.chunks(opt.engine, state, key, pace):  # noqa: B020
                 if show is not None:
                     show(state)

@@ -112,9 +112,7 @@ class Problem(Module):
         if has_aux and fun is None:
             raise ValueError("has_aux=True needs a function to return the aux; with fun=None, keep it yourself")
         args = args if isinstance(args, tuple) else (args,)
-        given = [
-            (leaf.low, leaf.high) if isinstance(leaf, Parameter) else leaf for leaf in jax.tree.leaves((lower, upper))
-        ]
+        given = list(map(_ends_of, jax.tree.leaves((lower, upper))))
         layout, lower, upper = read_bounds(lower, upper, like)
         if layout.scales and (host or fun is None):
             layout = dataclasses.replace(layout, gives_objects=True)
@@ -207,6 +205,8 @@ class Problem(Module):
         """The problem with another meaning for what its objective returns."""
         if self.has_front:
             raise ValueError("this problem has several objectives; use pareto")
+        if self.evaluator.functions.objective is None:
+            raise ValueError("this problem has no objective, or only a trace of one; pass the function itself")
         evaluator = replace_unchecked(self.evaluator, functions=self.evaluator.functions.replace(reading=reading))
         return replace_unchecked(
             self, evaluator=evaluator, sign=reading.sign, has_front=isinstance(reading, Objectives)
@@ -215,6 +215,10 @@ class Problem(Module):
     def outline(self) -> Self:
         """The problem without its functions. Compiled code that needs no more serves every objective."""
         return replace_unchecked(self, evaluator=None, host=False)
+
+
+def _ends_of(leaf: object) -> object:
+    return (leaf.low, leaf.high) if isinstance(leaf, Parameter) else leaf
 
 
 def _functions(

@@ -136,6 +136,7 @@ def test_another_exception_arrives_as_itself():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
+        ({"workers": 8}, "a pool as executor="),
         ({"executor": 4}, "concurrent.futures.Executor"),
         ({"executor": ThreadPoolExecutor(1), "host": False}, "pass host=True"),
         ({"executor": ThreadPoolExecutor(1), "map": map}, "leave map="),
