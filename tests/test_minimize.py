@@ -170,7 +170,7 @@ class TestPipelines:
         assert isinstance(model, eqx.nn.Linear)
         np.testing.assert_allclose([*model.weight[0], *model.bias], [1, -2, 0.5], atol=1e-6)
 
-    @pytest.mark.exhaustive
+    @pytest.mark.slow
     def test_a_thousand_fits_at_once(self):
         t, rates = np.linspace(0, 1, 9), np.linspace(0.5, 3, 1000)
 

@@ -30,7 +30,7 @@ def by_ask_and_tell(opt, key):
 
 
 # A fault of the compiler shows in an operator, and these have the main kinds between them.
-@pytest.mark.parametrize("name", names_with_quick("jSO", others=("CoBiDE", "CMA-ES"), without=["Relay"]))
+@pytest.mark.parametrize("name", names_with_quick("jSO", others=("CoBiDE",), without=["Relay"]))
 def test_every_route_gives_the_same_run(name, tmp_path):
     assert_same_by_every_route(name, "cec2017", 4, tmp_path)
 

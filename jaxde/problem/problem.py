@@ -112,7 +112,7 @@ class Problem(Module):
         if has_aux and fun is None:
             raise ValueError("has_aux=True needs a function to return the aux; with fun=None, keep it yourself")
         args = args if isinstance(args, tuple) else (args,)
-        given = list(map(_ends_of, jax.tree.leaves((lower, upper))))
+        given = [_ends_of(leaf) for leaf in jax.tree.leaves((lower, upper))]
         layout, lower, upper = read_bounds(lower, upper, like)
         if layout.scales and (host or fun is None):
             layout = dataclasses.replace(layout, gives_objects=True)

@@ -13,7 +13,7 @@ from helpers import shared
 pytestmark = pytest.mark.optimised
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_lshade_cells_of_wang_2016(tmp_path):
     results = run_study(
         Study.from_paper("wang2016-table3", algorithms=["L-SHADE"], compare=[], functions="7,13,15", runs=11), tmp_path

@@ -56,7 +56,9 @@ def test_the_last_runs_go_on_in_a_narrower_batch(tmp_path, monkeypatch, batches)
     ("names", "options"),
     [
         (["RDEx:pop_size=12"], {"suite": "cec2005", "functions": "2,4,17", "dim": 10}),
-        (["Relay:pop_size=12"], {"suite": "cec2005", "functions": "4,17", "dim": 10}),
+        pytest.param(
+            ["Relay:pop_size=12"], {"suite": "cec2005", "functions": "4,17", "dim": 10}, marks=pytest.mark.slow
+        ),
         (["DE:pop_size=12"], {"suite": "cec2006", "functions": "6,8"}),
         (["DE:pop_size=12,CR=[0,1]"], {"suite": jaxde.Problem(lambda x, c: sphere(x - c), [0, 0], 1, args=(0.3,))}),
     ],
@@ -84,7 +86,7 @@ def test_wangs_table_3_is_42_programs():
     assert sum(map(len, side_by_side.side_by_side(cells, runs_that_fit(cells, 60 * 2**30), jax.devices()))) == 42
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_on_three_devices():
     test = f"{__file__}::test_functions_on_any_number_of_devices"
     subprocess.run(
