@@ -7,7 +7,7 @@ import math
 import numbers
 import sys
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 import jax
@@ -34,6 +34,11 @@ def whole_number(name: str, value: Any, least: int = 1, most: float = math.inf) 
         remedy = f"at least {least}" if value < least else f"at most {most:,}"
         raise ValueError(f"{name}={value!r} is out of range; it must be {remedy}")
     return int(value)  # type: ignore[call-overload]
+
+
+def optional_count(name: str) -> Callable[[Any], int | None]:
+    """A converter for a field that is a positive whole number, or None."""
+    return lambda given: None if given is None else whole_number(name, given)
 
 
 def number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> None:

@@ -51,10 +51,6 @@ def _as_archive(given: Archive | float | None) -> Archive | None:
     return Archive(rate=1.0 if given is True else given) if given else None
 
 
-def _as_final_size(given: int | None) -> int | None:
-    return None if given is None else checks.whole_number("final_size", given)
-
-
 class Memory(NamedTuple):
     control: PyTree
     mutation: PyTree
@@ -92,7 +88,7 @@ class Recipe(Algorithm):
     archive: Archive | None = field(default=None, converter=_as_archive)
     accept_ties: bool = static(default=True)
     repair_mutants: bool = static(default=False)
-    final_size: int | None = static(default=None, converter=_as_final_size)
+    final_size: int | None = static(default=None, converter=checks.optional_count("final_size"))
 
     def __post_init__(self) -> None:
         if not isinstance(self.control, Control):

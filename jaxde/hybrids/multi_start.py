@@ -34,10 +34,6 @@ class Memory(NamedTuple):
     leads: Array  # whether this descent has reached the incumbent
 
 
-def _as_candidates(given: int | None) -> int | None:
-    return None if given is None else checks.whole_number("candidates", given)
-
-
 class MultiStart(Solver):
     """See `multi_start`. `bind` sets the other fields.
 
@@ -47,7 +43,7 @@ class MultiStart(Solver):
         is_batch_free: whether the solver chose that number, so that with exact gradients it need not be filled.
     """
 
-    candidates: int | None = static(default=None, converter=_as_candidates)
+    candidates: int | None = static(default=None, converter=checks.optional_count("candidates"))
     starts: int | None = static(default=None)
     batch_size: int | None = static(default=None)
     is_batch_free: bool | None = static(default=None)

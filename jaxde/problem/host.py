@@ -40,8 +40,8 @@ def _called(functions: Functions, layout: Layout, caught: tuple, rows: np.ndarra
     except Exception as error:
         if isinstance(error, StopIteration) and StopIteration not in caught:
             raise _Stop(*error.args) from None
-        is_about_indices = any(word in str(error) for word in ("integer", "indices", "index"))
-        if isinstance(error, TypeError | IndexError) and layout.integers and not layout.scales and is_about_indices:
+        may_be_a_float = isinstance(error, TypeError | IndexError) and layout.integers and not layout.scales
+        if may_be_a_float and any(word in str(error) for word in ("integer", "indices", "index")):
             error.add_note("Integer coordinates arrive as whole floats; to index or count with one, write int(x[0]).")
         if isinstance(error, caught):
             return Failure.of(error)

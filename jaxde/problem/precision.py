@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxde._base.checks import is_traced
+from jaxde._base.checks import is_traced, warn
 from jaxde._base.layout import Layout, namespace
 from jaxde._base.types import PyTree
 
@@ -35,7 +34,7 @@ def precision(given: PyTree, host: bool) -> np.dtype:
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=4)
+    warn(message, RuntimeWarning)
 
 
 def check_bounds(layout: Layout, low: Any, high: Any, dtype: np.dtype) -> None:

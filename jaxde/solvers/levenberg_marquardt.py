@@ -39,15 +39,11 @@ class Descent(NamedTuple):
     restarts: Array
 
 
-def _as_count(name: str, given: int | None) -> int | None:
-    return None if given is None else checks.whole_number(name, given)
-
-
 class LevenbergMarquardt(Solver):
     """See `levenberg_marquardt`. `bind` sets `batch_size`."""
 
-    starts: int | None = static(default=None, converter=functools.partial(_as_count, "starts"))
-    dampings: int | None = static(default=None, converter=functools.partial(_as_count, "dampings"))
+    starts: int | None = static(default=None, converter=checks.optional_count("starts"))
+    dampings: int | None = static(default=None, converter=checks.optional_count("dampings"))
     batch_size: int | None = static(default=None)
 
     def bind(self, task: Task) -> LevenbergMarquardt | None:
