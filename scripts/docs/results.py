@@ -23,8 +23,6 @@ from jaxde.study import Results, Study, paper_names, run_study
 from jaxde.study.reporting import figures
 
 FOLDER = Path(__file__).parents[2] / "docs" / "results"
-# The manual has these with fewer runs than their papers.
-RUNS = {"wang2016-table4": 7, "guan-table2": 7}
 
 
 def mean_errors(*functions: int) -> Callable[[Results], Figure]:
@@ -80,7 +78,7 @@ def main() -> None:
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     for name in given.names:
-        study = Study.from_paper(name, **{"runs": RUNS[name]} if name in RUNS else {})
+        study = Study.from_paper(name)
         results = run_study(study, given.out / name)
         shutil.copy(given.out / name / "summary.csv", FOLDER / f"{name}.csv")
         if name in PICTURES:
