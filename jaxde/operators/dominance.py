@@ -20,15 +20,18 @@ def violations_of(points: Points) -> Array:
     return jnp.where(points.mask & jnp.isfinite(points.outputs).all(axis=-1), violation, jnp.inf)  # type: ignore[arg-type]
 
 
-def _compare(first: Points, second: Points) -> tuple[Array, Array]:
-    """Say whether the first is no worse in any objective, and whether it is better in one."""
-    columns = list(zip(*(jnp.unstack(points.outputs, axis=-1) for points in (first, second)), strict=True))  # type: ignore[arg-type]
-    is_no_worse = jnp.array(True)
-    is_better = jnp.array(False)
-    for a, b in columns:
+def _columns(points: Points) -> list[Array]:
+    """Return the violations and then each objective. Without the barrier XLA would compute them for every pair."""
+    return lax.optimization_barrier([violations_of(points), *jnp.unstack(points.outputs, axis=-1)])  # type: ignore[arg-type]
+
+
+def _dominates(ours: list[Array], theirs: list[Array], on_tie: Array | bool) -> Array:
+    is_no_worse = ours[0] == 0
+    is_better = jnp.asarray(on_tie)
+    for a, b in zip(ours[1:], theirs[1:], strict=True):
         is_no_worse &= a <= b
         is_better |= a < b
-    return is_no_worse, is_better
+    return (ours[0] < theirs[0]) | (is_no_worse & is_better)
 
 
 def dominates(first: Points, second: Points, on_tie: Array | bool = False) -> Array:
@@ -36,15 +39,16 @@ def dominates(first: Points, second: Points, on_tie: Array | bool = False) -> Ar
 
     The two broadcast together. `on_tie` is the answer for feasible points that are equal in every objective.
     """
-    is_no_worse, is_better = _compare(first, second)
-    ours, theirs = violations_of(first), violations_of(second)
-    return (ours < theirs) | ((ours == 0) & is_no_worse & (is_better | on_tie))
+    return _dominates(_columns(first), _columns(second), on_tie)
 
 
 def dominance_table(points: Points) -> Array:
     """Entry (i, j) says whether point j is dominated by point i. Of copies, the earlier dominates."""
     rows = jnp.arange(len(points), dtype=jnp.int32)
-    return dominates(points[:, None], points[None], on_tie=rows[:, None] < rows[None])  # type: ignore[index]
+    columns = _columns(points)
+    down = [column[:, None] for column in columns]
+    across = [column[None] for column in columns]
+    return _dominates(down, across, on_tie=rows[:, None] < rows[None])
 
 
 def is_on_front(points: Points) -> Array:
@@ -63,7 +67,7 @@ def survivors(points: Points, size: int, pruning: Pruning) -> Array:
     def peel(fronts: tuple[Array, Array]) -> tuple[Array, Array]:
         kept = fronts[0] | fronts[1]
         left = (violations == 0) & ~kept
-        return kept, left & ~(table & left[:, None]).any(axis=0)
+        return kept, left & (count(table & left[:, None]) == 0)
 
     nobody = jnp.zeros(len(points), bool)
     first = peel((nobody, nobody))

@@ -15,39 +15,46 @@ from jaxde.operators.points import Points, inverse, take
 _KAPPA = 0.05
 
 
-def _one_at_a_time(front: Array, surplus: Array, tables: PyTree, scores: Callable, remove: Callable) -> Array:
-    """Delete the row with the least score, and bring the tables up to date, so many times."""
+def _one_at_a_time(front: Array, surplus: Array, scores: Array, tables: PyTree, remove: Callable) -> Array:
+    """Delete the row with the least score so many times. `remove(scores, tables, row)` brings both up to date."""
 
-    def delete(_: Array, carry: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
-        front, tables = carry
-        found = scores(tables)
-        row = lax.argmin(jnp.where(front, jnp.minimum(found, jnp.finfo(found.dtype).max), jnp.inf), 0, jnp.int32)
-        return front.at[row].set(False), remove(tables, row)
+    def delete(_: Array, carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
+        front, scores, tables = carry
+        row = lax.argmin(jnp.where(front, jnp.minimum(scores, jnp.finfo(scores.dtype).max), jnp.inf), 0, jnp.int32)
+        return front.at[row].set(False), *remove(scores, tables, row)
 
-    return lax.fori_loop(jnp.int32(0), surplus, delete, (front, tables))[0]
+    return lax.fori_loop(jnp.int32(0), surplus, delete, (front, scores, tables))[0]
 
 
 def _between_neighbours(z: Array, front: Array, surplus: Array, score: Callable[[Array, Array], Array]) -> Array:
-    """`score(below, above)` gets each row's gaps to its neighbours along each objective. At an end one is infinite."""
+    """`score(below, above)` gets rows' gaps to their neighbours along each objective. At an end one is infinite."""
     rows, objectives = z.shape
     each = jnp.arange(objectives, dtype=jnp.int32)
+    everyone = jnp.arange(rows, dtype=jnp.int32)
 
     def links(values: Array) -> tuple[Array, Array]:
-        order = Points(x=values, fitness=values, present=front).order()
+        """Return each row's neighbours below and above. An index past the rows stands for none."""
+        [key] = Points(x=values, fitness=values, present=front).keys()
+        _, order = lax.sort((key, everyone), num_keys=1)  # quicker here than `Points.order`, which counts
+        ranks = inverse(order)
         chain = jnp.pad(jnp.where(take(front, order), order, rows), 1, constant_values=rows)
-        return tuple(jnp.pad(take(side, inverse(order)), (0, 1)) for side in (chain[:-2], chain[2:]))  # type: ignore[return-value]
+        return take(chain[:-2], ranks), take(chain[2:], ranks)
 
-    def scores(neighbours: tuple[Array, Array]) -> Array:
-        before, after = (side[:, :rows] for side in neighbours)
-        below = jnp.where(before < rows, z.T - jax.vmap(take)(z.T, before), jnp.inf)
-        above = jnp.where(after < rows, jax.vmap(take)(z.T, after) - z.T, jnp.inf)
+    def scores_at(some: Array, neighbours: tuple[Array, Array]) -> Array:
+        before, after = (take(side.T, some).T for side in neighbours)
+        own = take(z, some).T
+        below = jnp.where(before < rows, own - jax.vmap(take)(z.T, before), jnp.inf)
+        above = jnp.where(after < rows, jax.vmap(take)(z.T, after) - own, jnp.inf)
         return score(below, above)
 
-    def remove(neighbours: tuple[Array, Array], row: Array) -> tuple[Array, Array]:
+    def remove(scores: Array, neighbours: tuple[Array, Array], row: Array) -> tuple[Array, tuple[Array, Array]]:
         before, after = (side[:, row] for side in neighbours)
-        return neighbours[0].at[each, after].set(before), neighbours[1].at[each, before].set(after)
+        neighbours = neighbours[0].at[each, after].set(before), neighbours[1].at[each, before].set(after)
+        touched = jnp.concatenate([before, after])
+        return scores.at[touched].set(scores_at(touched, neighbours)), neighbours
 
-    return _one_at_a_time(front, surplus, jax.vmap(links)(z.T), scores, remove)
+    neighbours = jax.vmap(links)(z.T)
+    return _one_at_a_time(front, surplus, scores_at(everyone, neighbours), neighbours, remove)
 
 
 def prune_by_crowding(z: Array, front: Array, surplus: Array) -> Array:
@@ -69,7 +76,7 @@ def prune_by_indicator(z: Array, front: Array, surplus: Array) -> Array:
     pressure = jnp.where(front[:, None] & ~jnp.eye(len(z), dtype=bool), jnp.exp(-shortfalls / _KAPPA), 0)
     ends = jnp.argmin(jnp.where(front[:, None], z + 1e-6 * z.sum(axis=1, keepdims=True), jnp.inf), axis=0)
     first = -pressure.sum(axis=0).at[ends].set(-jnp.inf)
-    return _one_at_a_time(front, surplus, first, lambda fitness: fitness, lambda fitness, row: fitness + pressure[row])
+    return _one_at_a_time(front, surplus, first, (), lambda scores, _, row: (scores + pressure[row], ()))
 
 
 def prune_to_suit(z: Array, front: Array, surplus: Array) -> Array:
