@@ -21,7 +21,8 @@ def _one_at_a_time(front: Array, surplus: Array, scores: Array, tables: PyTree, 
     def delete(_: Array, carry: tuple[Array, Array, PyTree]) -> tuple[Array, Array, PyTree]:
         front, scores, tables = carry
         row = lax.argmin(jnp.where(front, jnp.minimum(scores, jnp.finfo(scores.dtype).max), jnp.inf), 0, jnp.int32)
-        return front.at[row].set(False), *remove(scores, tables, row)
+        scores, tables = remove(scores, tables, row)
+        return front.at[row].set(False), scores, tables
 
     return lax.fori_loop(jnp.int32(0), surplus, delete, (front, scores, tables))[0]
 
