@@ -6,6 +6,7 @@ use_directory_urls: false  # so that site/index.html opens from disk
 theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
+extra_css: [style.css]
 
 nav:
   - index.md
@@ -44,7 +45,8 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_"]
+            filters: ["!^_", "!^(traced|read_as|has_switches)$"]  # what is shown is promised, and these are internal
+            extensions: [scripts/docs/equations.py]
             docstring_section_style: list
             # Arguments that share a description are written on one line, and types are in the signatures.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}

@@ -17,7 +17,7 @@ if jax.__version_info__ < (0, 11):
 
 def forget_programs():
     jax.clear_caches()
-    batch._program.cache_clear()
+    batch.executables._program.cache_clear()
 
 
 @pytest.fixture(autouse=True)

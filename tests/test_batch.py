@@ -52,7 +52,7 @@ def test_blas_has_one_thread_only_while_runs_share_the_cores(monkeypatch):
         return sphere(x)
 
     seen, opt = set(), jaxde.Optimizer(jaxde.de(pop_size=10), jaxde.Problem(watched, [-5, -5], 5), 20)
-    monkeypatch.setattr(batch, "core_count", lambda: 2)
+    monkeypatch.setattr(batch.capacity, "core_count", lambda: 2)
     with threadpool_limits(2, user_api="blas"):
         if not blas_threads():
             pytest.skip("this BLAS has no thread count to set")

@@ -37,7 +37,7 @@ class AveragedHistory(ops.Control):
 
 
 class WeightedPBest(ops.Mutation):
-    """current-to-pBest-w/1: v = x_i + Fw(x_p − x_i) + F(x_r1 − x_r2), with Fw/F rising from 0.7 to 1.2."""
+    """current-to-pBest-w/1: v = x_i + F_w(x_p − x_i) + F(x_r1 − x_r2), with F_w/F rising from 0.7 to 1.2."""
 
     reads_archive = True
 
@@ -46,15 +46,15 @@ class WeightedPBest(ops.Mutation):
         elite = jnp.maximum(2, round_to_int(0.25 * (1 - t / 2) * jnp.asarray(gen.size, t.dtype)))
         [rank] = gen.draw([elite], avoid=[jnp.where(t < 0.5, gen.ranks, gen.rows)])
         r1, r2 = gen.donors(2, archive=True)
-        Fw = F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2))
-        return ops.add_differences(ops.toward(gen.x, gen[gen.at_rank(rank)], Fw), F, gen[r1], gen.pooled(r2).x)
+        F_w = F * jnp.where(t < 0.2, 0.7, jnp.where(t < 0.4, 0.8, 1.2))
+        return ops.add_differences(ops.toward(gen.x, gen[gen.at_rank(rank)], F_w), F, gen[r1], gen.pooled(r2).x)
 
 
 @configures()
 def jso(**options: Any) -> Recipe:
     """jSO (Brest, Sepesy Maučec and Bošković 2017), as its authors programmed it.
 
-        v = x_i + Fw(x_p − x_i) + F(x_r1 − x_r2),    Fw = 0.7F, 0.8F from t = 0.2, 1.2F from t = 0.4
+        v = x_i + F_w(x_p − x_i) + F(x_r1 − x_r2),    F_w = 0.7F, 0.8F from t = 0.2, 1.2F from t = 0.4
 
     t is the spent fraction of the budget. x_p is among the best quarter, falling to an eighth, and is not
     x_i before t = 0.5. Five memory slots start at F = 0.3 and CR = 0.8. NP falls from 25·√D·ln D to 4; an

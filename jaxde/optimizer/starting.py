@@ -14,8 +14,9 @@ from jaxde.operators import Points, Rng, uniform
 from jaxde.operators.points import write_over
 from jaxde.operators.random import ANY_KEY, key_words
 from jaxde.optimizer import records
-from jaxde.optimizer.engine import Engine, Slot
+from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.schedule import next_phase
+from jaxde.optimizer.settings import Slot
 from jaxde.problem.scores import Scores, padded
 from jaxde.state import Schedule, State, Status
 

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.optimised
 @pytest.fixture
 def fresh_programs():
     def forget():
-        batch._program.cache_clear()
+        batch.executables._program.cache_clear()
         jax.clear_caches()
 
     forget()
@@ -35,7 +35,7 @@ def test_a_wrong_function_is_found(monkeypatch, fresh_programs):
 
 def test_a_wrong_arctan_is_found(monkeypatch, fresh_programs):
     assert check.wrong_algorithms(["CoBiDE"]) == check.wrong_elementary_functions() == []
-    batch._program.cache_clear()
+    batch.executables._program.cache_clear()
     monkeypatch.setattr(jnp, "arctan", lambda x: 0 * x)
     assert check.wrong_algorithms(["CoBiDE"]) == ["CoBiDE"]
     assert set(check.wrong_elementary_functions()) == {"arctan"}

@@ -64,9 +64,9 @@ def test_only_new_cells_are_run(tmp_path):
 
 
 def test_a_grid_of_numbers_compiles_once(tmp_path):
-    jaxde.batch._program.cache_clear()
+    jaxde.batch.executables._program.cache_clear()
     run_study(small([f"{DE},F={F},CR={CR}" for F in (0.5, 1) for CR in (0, 0.9)]), tmp_path)
-    assert jaxde.batch._program.cache_info().misses == 3  # sampling, the first evaluation, and the loop
+    assert jaxde.batch.executables._program.cache_info().misses == 3  # sampling, the first evaluation, and the loop
 
 
 @pytest.mark.parametrize(
