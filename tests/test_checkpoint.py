@@ -250,6 +250,28 @@ def test_format_4_opens_whole_and_goes_on():
     assert (state.nfev, state.best_fitness < 1e-12) == (200, True)
 
 
+def front_call(**options):
+    return jaxde.pareto(lambda x: [x[0], 1 - x[0] + x[1]], [0, 0], 1, key=KEY, budget=400, size=10, **options)
+
+
+def space_call(**options):
+    space = {"rate": jaxde.Log(1e-3, 10), "n": jaxde.Integer(1, 5), "kind": jaxde.Choice(["a", "bb"])}
+    return jaxde.maximize(
+        lambda p: len(p["kind"]) * p["n"] - np.log(p["rate"]) ** 2, space, host=True, key=KEY, budget=400, **options
+    )
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("name", "call", "best"), [("front", front_call, 0), ("space", space_call, 10)])
+def test_the_third_releases_defaults_go_on(name, call, best):
+    """A callback of the call saved each file, three generations in. Never rewrite them."""
+    file = ROOT / f"tests/formats/checkpoints-4/{name}.npz"
+    seen = []
+    result = call(state=file, callback=lambda state: seen.append(int(state.nit)))
+    assert (seen[0], result.nfev) == (4, 400)
+    assert result.fun.min() == pytest.approx(best, abs=1e-3)
+
+
 def test_a_phase_that_differs_is_named():
     hybrid = jaxde.chain(jaxde.phase(jaxde.jde(pop_size=9), evaluations=24), jaxde.cma_es(), jaxde.multi_start())
     opt = jaxde.Optimizer(hybrid, jaxde.Problem(sphere, [-5, -5], 5), 200)

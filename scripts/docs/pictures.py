@@ -15,6 +15,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+import jaxde
 from jaxde import operators as ops
 from jaxde.study import Study, run_study
 from jaxde.study.reporting import figures
@@ -105,6 +106,23 @@ def dimensions() -> Figure:
     return figure
 
 
+def front() -> Figure:
+    def cost_and_loss(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return x[0], x[1] - jnp.sqrt(x[0])
+
+    key = jax.random.key(0)
+    found = jaxde.pareto(cost_and_loss, [0, 0], 1, key=key, budget=2_000, size=12)
+    cost, loss = found.fun[found.on_front].T
+    figure = Figure((6.2, 3.3), layout="constrained")
+    axes = figure.add_subplot(xlabel="cost", ylabel="loss", ylim=(-1.05, 0.3))
+    axes.plot(cost, loss, "o", color=BLUE, label="the front")
+    axes.plot(*cost_and_loss(jax.random.uniform(key, (2, 120))), ".", color="0.55", label="random points")
+    axes.plot(1, 0, "*", color=RED, markersize=12, label="reference point")
+    axes.fill_between(cost, loss, 0, step="post", color=BLUE, alpha=0.15, linewidth=0, label="hypervolume")
+    figure.legend(loc="outside right center")
+    return figure
+
+
 def study() -> Figure:
     names = ["DE/rand/1/bin", "jDE", "JADE", "L-SHADE"]
     with tempfile.TemporaryDirectory() as folder:
@@ -118,7 +136,7 @@ def study() -> Figure:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    for draw in (one_trial, restraint, reflection, dimensions, study):
+    for draw in (one_trial, restraint, reflection, dimensions, front, study):
         draw().savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=200 if draw is study else 110)
 
 
