@@ -1,8 +1,9 @@
-"""Keeping hold of a Ctrl-C that Python would drop."""
+"""Keeping hold of a Ctrl-C that Python would drop, or that comes at a bad moment."""
 
 from __future__ import annotations
 
 import contextlib
+import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -34,3 +35,20 @@ def watching_for_interrupts() -> Iterator[Callable[[], None]]:
             sys.unraisablehook = remember
             on_exit.callback(setattr, sys, "unraisablehook", previous)
         yield raise_if_interrupted
+
+
+@contextlib.contextmanager
+def holding_interrupts() -> Iterator[None]:
+    """Put off a Ctrl-C until the block has ended."""
+    handler = signal.getsignal(signal.SIGINT)
+    if threading.current_thread() is not threading.main_thread() or not callable(handler):
+        yield
+        return
+    held = []
+    signal.signal(signal.SIGINT, lambda *arguments: held.append(arguments))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    if held:
+        handler(*held[0])

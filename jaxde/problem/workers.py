@@ -11,6 +11,8 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
+from jaxde._base.interrupts import holding_interrupts
+
 _USUAL_WORKERS = 8  # assumed of a pool that does not tell; the number of cores would make the run depend on the machine
 _SECONDS_PER_WAIT = 0.1  # Ctrl-C does not end a wait on every system
 _GENERATIONS = 14
@@ -88,7 +90,8 @@ def as_they_arrive(
                 except queue.Empty:
                     continue
                 outcome = future.result()
-                yield numbers.pop(future), outcome
+                with holding_interrupts():  # in the caller's code, Ctrl-C would lose the outcomes that are waiting
+                    yield numbers.pop(future), outcome
         except (Exception, KeyboardInterrupt) as error:
             for future in [future for future in numbers if not future.cancel() and future.done()]:
                 if future.exception() is None:

@@ -5,15 +5,17 @@ import contextlib
 import json
 import multiprocessing
 import os
+import signal
 import threading
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import jaxde
 from jaxde import Status
+from jaxde.journal.folder import Folder
 
 from helpers import KEY, Recorded, bowl, dies_near_one, fails_above_two
 
@@ -96,6 +98,26 @@ def test_a_hung_call_is_not_waited_for(status, tmp_path, monkeypatch):
     assert result.x.tolist() in [line["x"] for line in lines(tmp_path) if line["value"] == -1]
     rest = Recorded(bowl)
     assert solve(rest, journal=tmp_path).nfev == 200 and len(rest.points) == 166
+
+
+def test_ctrl_c_while_a_value_is_recorded_loses_none_that_has_arrived(tmp_path, monkeypatch):
+    class AtOnce(Executor):
+        def submit(self, function, *arguments):
+            future = Future()
+            future.set_result(function(*arguments))
+            return future
+
+    def interrupted(folder, text):
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+        folder.append(text)
+
+    monkeypatch.setattr(Folder, "append", interrupted)
+    fun = Recorded(bowl)
+    result = solve(fun, executor=AtOnce(), journal=tmp_path)
+    assert (result.status, result.nfev, len(lines(tmp_path))) == (Status.INTERRUPTED, 20, 20)
+    assert result.fun == min(map(bowl, fun.points))
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
 def test_failures_rank_last_and_are_counted(capsys):
