@@ -1,3 +1,5 @@
+import gc
+
 import hypothesis
 import jax
 import pytest
@@ -6,6 +8,9 @@ from jax._src import compiler
 from jaxde import batch
 
 jax.config.update("jax_enable_x64", True)
+# Tracing is most of the tests' time, and these two take a seventh off it.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(100_000)
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 hypothesis.settings.load_profile("seeded")
 
