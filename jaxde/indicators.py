@@ -2,13 +2,35 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxde._base.compiling import for_caller, in_precision, is_outside_jit
 from jaxde.state import Front
 
+Measure = TypeVar("Measure", bound=Callable)
+
 _MOST_WORK = 2e10
+
+
+def _without_rounding(measure: Measure) -> Measure:
+    """Measure points from outside JAX in float64, as a host problem finds them, even if JAX's 64-bit mode is off."""
+
+    @functools.wraps(measure)
+    def measured(points: Any, *arguments: Any, **options: Any) -> Any:
+        if isinstance(points.fun if isinstance(points, Front) else points, Array) or not is_outside_jit():
+            return measure(points, *arguments, **options)
+        with in_precision(np.dtype(float)):
+            found = measure(points, *arguments, **options)
+        return for_caller(found, np.dtype(float))
+
+    return measured  # type: ignore[return-value]
 
 
 def _rows(name: str, points: Front | ArrayLike, columns: int) -> Array:
@@ -21,6 +43,7 @@ def _rows(name: str, points: Front | ArrayLike, columns: int) -> Array:
     return jnp.where(counts[:, None], rows, jnp.inf)
 
 
+@_without_rounding
 def hypervolume(points: Front | ArrayLike, reference: ArrayLike) -> Array:
     """The volume between the points and the `reference` point, exactly. Larger is better.
 
@@ -55,6 +78,7 @@ def _volume(depths: Array) -> Array:
     return jnp.sum(-jnp.diff(levels, append=0) * slices)
 
 
+@_without_rounding
 def igd_plus(points: Front | ArrayLike, targets: ArrayLike) -> Array:
     """IGD+ (Ishibuchi et al. 2015): the mean distance by which the nearest point falls short of each target.
 

@@ -233,10 +233,17 @@ class Result(Module):
         return self._state
 
     def __repr__(self) -> str:
-        shown = ["x", "fun", "violation", "nfev", "nit", "success"]
-        if isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status) and not self.status.ndim:
-            shown.append("message")
-        return "Result(\n" + "".join(f"    {name}={getattr(self, name)}\n" for name in shown) + ")"
+        shown = self._shown() | {name: getattr(self, name) for name in ("nfev", "nit", "success")}
+        if self._is_one_run:
+            shown["message"] = self.message
+        return f"{type(self).__name__}(\n" + "".join(f"    {name}={value}\n" for name, value in shown.items()) + ")"
+
+    @property
+    def _is_one_run(self) -> bool:
+        return isinstance(self.status, jax.Array | np.ndarray) and not is_traced(self.status) and not self.status.ndim
+
+    def _shown(self) -> dict[str, object]:
+        return {"x": self.x, "fun": self.fun, "violation": self.violation}
 
     @property
     def message(self) -> str | list:
@@ -254,6 +261,15 @@ class Front(Result):
     """
 
     on_front: Array
+
+    __repr__ = Result.__repr__
+
+    def _shown(self) -> dict[str, object]:
+        if not self._is_one_run:
+            return {"fun": self.fun, "on_front": self.on_front}
+        rows = np.asarray(self.fun)[np.asarray(self.on_front)]
+        ranges = {"fun": f"from {rows.min(axis=0)} to {rows.max(axis=0)}"} if len(rows) else {}
+        return {"on_front": f"{len(rows)} of {len(self.fun)} rows", **ranges}
 
 
 def _front_of(layout: Layout, members: Points, result: Result) -> Front:

@@ -186,6 +186,22 @@ def test_indicators_against_worked_values():
     assert jaxde.igd_plus(found, [(j, 7 - j) for j in range(1, 7)]) == pytest.approx(0.9855036468)
 
 
+def test_a_front_prints_as_a_summary():
+    rows = np.array([[1.0, 4], [2, 3], [9, 9]])
+    counts = {"nfev": 9, "nit": 2, "status": np.array(1), "success": True, "history": np.zeros(0)}
+    front = jaxde.Front(x=rows, fun=rows, violation=np.zeros(3), on_front=np.array([True, True, False]), **counts)
+    assert repr(front).splitlines()[:3] == ["Front(", "    on_front=2 of 3 rows", "    fun=from [1. 3.] to [2. 4.]"]
+    assert "0 of 3 rows" in repr(front.replace(on_front=np.zeros(3, bool)))
+
+
+def test_indicators_keep_float64_while_jaxs_64_bit_mode_is_off():
+    points = np.array([(1e9 + 1, 4e40), (1e9 + 3, 2e40)])
+    with jax.enable_x64(False):
+        assert jaxde.hypervolume(points, reference=(1e9 + 4, 5e40)) == pytest.approx(5e40)
+        assert jaxde.igd_plus(points.tolist(), [(1e9 + 0.5, 4e40)]) == 0.5
+        assert jax.vmap(jaxde.hypervolume, (None, 0))(np.eye(2), jnp.array([[2, 2], [3, 3]])).tolist() == [3, 8]
+
+
 @pytest.mark.parametrize("objectives", [2, 3, 4])
 def test_indicators_are_moocores(objectives):
     rows, targets = RNG.random((2, 30, objectives)).round(1)
