@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import jax
 import numpy as np
 from jax import Array
 
-from jaxde._base.checks import is_traced
 from jaxde._base.layout import Layout
 from jaxde._base.module import static
 from jaxde._base.space import ChoiceScale
@@ -38,7 +36,7 @@ class Fit(Result):
     layout: Layout = static()
 
     def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self.status) or self.status.ndim:
+        if not self._is_one_run:
             return super().__repr__()
         rows = [("parameter", "value", "stderr", ""), *self._rows()]
         widths = [max(len(row[column]) for row in rows[: _MAX_ROWS + 1]) for column in range(3)]
