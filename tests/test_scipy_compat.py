@@ -179,6 +179,7 @@ def test_a_loop_of_new_closures_compiles_once(total):
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.exhaustive
 def test_workers_do_not_fork_and_take_a_lambda_constraint():
     constraint = NonlinearConstraint(lambda x: x[0], 0.5, 2)
     options = {"bounds": BOUNDS, "rng": 0, "constraints": constraint, "maxiter": 5, "polish": False}

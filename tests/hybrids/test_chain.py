@@ -128,6 +128,7 @@ def test_a_solver_that_does_not_apply_is_named():
         jaxde.Optimizer(jaxde.quasi_newton(), problem, 100)
 
 
+@pytest.mark.exhaustive
 def test_a_phase_is_the_run_of_its_algorithm_with_that_budget():
     options = {"key": KEY, "history_at": [50, 200]}
     shrinking = jaxde.lshade(pop_size=20)
@@ -221,6 +222,7 @@ def test_new_numbers_compile_nothing_and_can_be_batched():
     assert_close(jax.vmap(solve)(jnp.array([0.1, 0.01])), jnp.array([first, second]))
 
 
+@pytest.mark.exhaustive
 def test_a_chain_and_cma_es_in_a_study(tmp_path):
     study = Study({"CMA-ES": "CMA-ES:sigma=0.3", "mine": HYBRID}, "cec2013", functions=1, dim=2, runs=2, budget=1000)
     results = run_study(study, tmp_path)

@@ -11,6 +11,7 @@ from helpers import KEY, assert_close, assert_same, names_with_quick, sphere
 PROBLEM = jaxde.Problem(sphere, np.full(3, -5.0), 5)
 
 
+@pytest.mark.exhaustive
 def test_traces_are_what_stepping_shows():
     opt = jaxde.Optimizer(jaxde.lshade(pop_size=20), PROBLEM, 200, history_at=range(1, 201), trace=True)
     state, traces = opt.init(KEY), opt.run(KEY).traces

@@ -33,6 +33,7 @@ def test_a_wrong_function_is_found(monkeypatch, fresh_programs):
     assert check.wrong_functions("mondal", [1]) == [1]
 
 
+@pytest.mark.exhaustive
 def test_a_wrong_arctan_is_found(monkeypatch, fresh_programs):
     assert check.wrong_algorithms(["CoBiDE"]) == check.wrong_elementary_functions() == []
     batch.executables._program.cache_clear()

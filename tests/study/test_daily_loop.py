@@ -35,6 +35,7 @@ def small(algorithms=(DE,), **options):
     return Study(algorithms, **{"suite": "cec2013", "functions": 2, "dim": 2, "runs": 3, "budget": 400} | options)
 
 
+@pytest.mark.exhaustive
 def test_the_whole_loop(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())

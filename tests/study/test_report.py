@@ -21,6 +21,7 @@ CLEAN = "algorithm,suite,function,dim,run,error,evaluations\n"
 CLEAN += "Méthode,cec2013,1,2,1,1.5e-3,400\nMéthode,cec2013,1,2,2,1234.5,400\n"
 
 
+@pytest.mark.exhaustive
 def test_a_papers_table_stands_beside_its_figures(tmp_path, capsys):
     assert main(["reproduce", "wang2016-table5", "--functions", "8", "--runs", "3", "--out", str(tmp_path)]) == 0
     printed = capsys.readouterr().out
