@@ -46,7 +46,7 @@ plugins:
             merge_init_into_class: true
             members_order: source
             filters: ["!^_", "!^(traced|read_as|has_switches)$"]  # what is shown is promised, and these are internal
-            extensions: [scripts/docs/equations.py]
+            extensions: [scripts/docs/equations.py, scripts/docs/fields.py]
             docstring_section_style: list
             # Arguments that share a description are written on one line, and types are in the signatures.
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import json
 import re
+import runpy
 import shlex
 import sys
 from pathlib import Path
@@ -121,6 +122,17 @@ def test_the_sites_reference_has_every_public_name():
     pages = "".join(page.read_text("utf-8") for page in (ROOT / "docs/reference").glob("*.md"))
     shown = set(re.findall(r"^::: jaxde\.(?:[\w.]+\.)?(\w+)$", pages, re.M))
     assert {*jaxde.__all__, *jaxde.study.__all__} - shown == set()
+
+
+def test_the_site_sets_equations_and_leaves_code_alone():
+    pytest.importorskip("griffe", reason="it comes with the extra 'docs'")
+    typeset = runpy.run_path(str(ROOT / "scripts/docs/equations.py"))["typeset"]
+    assert typeset("So v = x_i + F(a − b), and f* is CR^(k − 1).") == (
+        r'So <span class="equation">v = x<sub>i</sub> + F(a − b)</span>, and f\* is CR<sup>k − 1</sup>.'
+    )
+    assert typeset("So:\n\n    m ← 2") == 'So:\n\n<span class="equation displayed">m ← 2</span>\n'
+    untouched = "`x_i` and ord_best.\n\nArgs:\n    f_scale: a size.\n\nExamples:\n    >>> x_i = f*2"
+    assert typeset(untouched) == untouched
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,6 +1,6 @@
 """A step in building the site: it sets the equations of docstrings, which are plain text so that `help` can show them.
 
-An indented line with a minus sign or an arrow is a displayed equation. x_r1 gets a subscript, and x^n a superscript.
+An indented line with −, ← or · is a displayed equation. x_r1 gets a subscript, and x^n a superscript.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ import griffe
 
 _SYMBOL = r"[A-Za-zα-ω](?![A-Za-z])"
 _SUBSCRIPT = r"_([A-Za-z0-9α-ω]+(?:,j)?)"
-_DISPLAYED = re.compile(r"(?<=\n\n)(?: {4}.*[−←].*(?:\n|$))+")
+_DISPLAYED = re.compile(r"(?<=\n\n)(?: {4}.*[−←·].*(?:\n|$))+")
 _MUTANT = re.compile(rf"\b[uv](?:_j)? = (?:{_SYMBOL}(?:{_SUBSCRIPT})?|[−+·()]|\.\.\.| (?=[−+.]|{_SYMBOL}))+")
 # Code, the lines of an example, and the names that begin an entry of "Args" or "Attributes".
 _VERBATIM = re.compile(r"(`[^`]*`|^ *(?:>>>|\.\.\.) .*$|^ {4}[\w, ]+:)", re.MULTILINE)
