@@ -1,4 +1,5 @@
 import gc
+import signal
 
 import hypothesis
 import jax
@@ -13,6 +14,8 @@ jax.config.update("jax_traceback_in_locations_limit", 0)
 gc.set_threshold(100_000)
 hypothesis.settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=30)
 hypothesis.settings.load_profile("seeded")
+# A job in the background ignores Ctrl-C, and so would its children. The tests that send one would wait for ever.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 QUICKLY = {"xla_backend_optimization_level": 0}

@@ -1,6 +1,5 @@
 import _thread
 import multiprocessing
-import signal
 import sys
 import threading
 
@@ -271,10 +270,7 @@ class TestLongRuns:
         with pytest.raises(TypeError, match="stop="):
             jax.jit(lambda: minimize(sphere, [-5, -5], 5, algorithm=DE, budget=9000, progress=True))()
 
-    def test_ctrl_c_keeps_the_best_of_a_compiled_run(self, request):
-        # Tests that run in the background ignore SIGINT.
-        previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-        request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
+    def test_ctrl_c_keeps_the_best_of_a_compiled_run(self):
         options = {"algorithm": DE, "budget": 2 * 10**9}
         minimize(sphere, [-5, -5], 5, callback=lambda state: True, **options)  # compiles
         timer = threading.Timer(2, _thread.interrupt_main)

@@ -121,9 +121,7 @@ def test_kill_and_resume_equals_an_undisturbed_study(tmp_path):
         "2-4,9",
     ]
     arguments += ["--runs", "12", "--budget", "100000", "--no-stop-early", "--cache", str(tmp_path / "cache"), "--out"]
-    # Tests that run in the background ignore SIGINT, and a child would inherit that.
-    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    command = [sys.executable, "-c", f"{listen}; import jaxde.cli; exit(jaxde.cli.main())", *arguments]
+    command = [sys.executable, "-m", "jaxde", *arguments]
 
     def finished():
         return len(list((tmp_path / "disturbed").glob("cells/*.npz")))

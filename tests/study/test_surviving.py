@@ -139,9 +139,7 @@ def test_a_mistake_in_an_operator_names_the_algorithm_and_the_line(module, capsy
 
 
 def command(arguments):
-    # Tests that run in the background ignore SIGINT, and a child would inherit that.
-    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    return [sys.executable, "-c", f"{listen}; import jaxde.cli; exit(jaxde.cli.main())", "run", *arguments.split()]
+    return [sys.executable, "-m", "jaxde", "run", *arguments.split()]
 
 
 @pytest.mark.exhaustive
