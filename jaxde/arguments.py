@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxde._base import checks
+from jaxde._base.labels import aligned, is_pandas
 from jaxde._base.layout import is_array, namespace
 from jaxde._base.module import replace_unchecked
 from jaxde._base.opaque import Opaque
@@ -43,6 +44,8 @@ def problem_of(
     )
     # A column is a stack of one-dimensional points.
     x0 = rest.get("x0")
+    if x0 is not None:
+        rest["x0"] = aligned("x0", x0, lower if is_pandas(lower) else upper)
     if are_numbers and x0 is not None and not (is_array(x0) and namespace(x0).asarray(x0).shape[-1:] in ((), (1,))):
         options = {"like": x0} | options
     return Problem(fun, lower, upper, **options), rest

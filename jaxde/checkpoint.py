@@ -19,7 +19,7 @@ import numpy as np
 from jaxde._base import checks
 from jaxde._base.compiling import for_caller, in_precision
 from jaxde._base.files import atomically
-from jaxde._base.module import first_difference, replace_unchecked
+from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
 from jaxde._compat import checkpoints as earlier
 from jaxde.finishing import confirming_budget
@@ -27,9 +27,10 @@ from jaxde.optimizer import Optimizer, starting
 from jaxde.optimizer.ask_and_tell import proposal_for_user
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.resuming import state_from_record
+from jaxde.optimizer.settings import origin_difference
 from jaxde.state import State
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _HEADER = "jaxde-checkpoint"
 
 
@@ -134,6 +135,8 @@ def load(path: str | PathLike, opt: Optimizer) -> State:
         try:
             opt = _as_minimize_had_it(opt, saved.origin)
             engine = opt.engine.outline()
+            if saved.version < 5:
+                saved = saved._replace(origin=earlier.with_parameters(saved.origin, engine))
             if saved.version < 4 and earlier.is_earlier_default(opt.algorithm, saved.origin):
                 _require_same(earlier.default_difference(opt.algorithm, engine, saved.origin))
                 _check_numbers(saved, engine.numbers()[: 2 * engine.problem.dim])
@@ -211,6 +214,7 @@ def _template(engine: Engine, saved: _Contents, key: jax.Array) -> State:
     stored = saved.arrays
     x = starting.first_points(engine, key)
     state = starting.blank(engine, x, key, saved.constraint_count, saved.output_count)
+    state = state.replace(checksum=jnp.uint32(0) if "checksum" in stored else None)
     if "njev" in stored:  # polishing may have counted some
         state = state.replace(njev=state.nit)
     proposal = proposal_for_user(engine, state, key) if "proposal.size" in stored else None
@@ -229,7 +233,7 @@ def _template(engine: Engine, saved: _Contents, key: jax.Array) -> State:
 
 
 def _state_of(engine: Engine, saved: _Contents) -> State:
-    _require_same(first_difference(saved.origin, dict(engine.origin())))
+    _require_same(origin_difference(saved.origin, dict(engine.origin())))
     key_shape = saved.arrays["proposal.key"].shape[-1:] if "proposal.key" in saved.arrays else (2,)
     like = jax.eval_shape(functools.partial(_template, engine, saved), np.zeros(key_shape, np.uint32))
     expected = _arrays(like)

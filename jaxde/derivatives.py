@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jax import Array, lax
 
 from jaxde._base.arithmetic import matmul
 from jaxde._base.compiling import bounded_jit
+from jaxde._base.types import PyTree
 from jaxde.problem import Problem
 from jaxde.problem.evaluator import Evaluator
 from jaxde.problem.tracing import Program
@@ -20,17 +22,63 @@ _NEWTON_STEPS = 8
 _MAX_DIMENSIONS = 1000
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def at_point(name: str, found: PyTree, evaluator: Evaluator, x: Array, key: Array) -> PyTree:
+    """What was `found` at `x`, with the derivative of the output of that `name`. Only differentiation evaluates."""
+    return found
+
+
+@at_point.defjvp
+def _at_point_jvp(name: str, primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    found, evaluator, x, key = primals
+
+    def output(evaluator: Evaluator, x: Array) -> PyTree:
+        return jax.tree.map(lambda rows: rows[0], getattr(evaluator.outputs(x[None], key), name))
+
+    def like(slope: Array, leaf: Array) -> Array:
+        is_whole = slope.dtype == jax.dtypes.float0
+        return slope.astype(leaf.dtype) if not is_whole else jnp.zeros_like(leaf) if _inexact(leaf) else slope
+
+    # A second derivative would need the point's own movement, which is not known here.
+    _, slopes = jax.jvp(output, (evaluator, _drifting(x, evaluator)), tangents[1:3])
+    return at_point(name, *primals), jax.tree.map(like, slopes, found)
+
+
 @jax.custom_jvp
-def at_fixed_point(value: Array, evaluator: Evaluator, x: Array, key: Array) -> Array:
-    """`value`, whose derivative is that of the objective at `x`. Only differentiation evaluates anything."""
-    return value
+def _drifting(x: Array, causes: PyTree) -> Array:
+    """`x`, whose derivative with respect to its causes is NaN."""
+    return x
 
 
-@at_fixed_point.defjvp
-def _at_fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    value, evaluator, x, key = primals
-    _, slope = jax.jvp(lambda evaluator: evaluator.outputs(x[None], key).values[0], (evaluator,), (tangents[1],))
-    return at_fixed_point(*primals), slope.astype(value.dtype)
+@_drifting.defjvp
+def _drifting_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    x = _drifting(*primals)
+    return x, (tangents[0] + _total(tangents[1], x.dtype)) * jnp.nan
+
+
+@jax.custom_jvp
+def without_derivative(values: PyTree, causes: PyTree) -> PyTree:
+    """The values, whose derivative with respect to their causes is not finite. Zero would pass for a right answer."""
+    return values
+
+
+@without_derivative.defjvp
+def _unknown_derivative(primals: tuple, tangents: tuple) -> tuple[PyTree, PyTree]:
+    values = without_derivative(*primals)
+    dtype = values[0].dtype
+    total = _total(tangents[1], dtype)
+    # Overflow, and not NaN, so that in reverse mode a value that is not used spoils nothing else.
+    for _ in range(3):
+        total = lax.optimization_barrier(total * jnp.finfo(dtype).max)
+    return values, jax.tree.map(lambda leaf: jnp.broadcast_to(total, leaf.shape), values)
+
+
+def _inexact(tree: PyTree) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+
+
+def _total(tangents: PyTree, dtype: np.dtype) -> Array:
+    return sum((leaf.sum().real.astype(dtype) for leaf in _inexact(tangents)), jnp.zeros((), dtype))
 
 
 def check_implicit(problem: Problem) -> None:

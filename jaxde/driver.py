@@ -11,16 +11,25 @@ import numpy as np
 from jax import Array
 
 from jaxde import checkpoint, finishing
+from jaxde._base.compiling import for_caller
 from jaxde._base.types import PyTree
 from jaxde.algorithms import names
 from jaxde.algorithms.default import default_algorithm
 from jaxde.contract import Algorithm, Solver
 from jaxde.interruptible import run_interruptibly
 from jaxde.optimizer import Optimizer
+from jaxde.optimizer.resuming import resume
 from jaxde.problem import Problem
 from jaxde.state import State
 
 Start = State | str | PathLike | Callable[[Optimizer], State] | None
+
+
+def origin_of(start: Start) -> dict[str, str] | None:
+    """Return the settings that made a state or a checkpoint."""
+    if isinstance(start, str | PathLike):
+        return checkpoint.origin_of(start)
+    return dict(start.origin) if isinstance(start, State) else None
 
 
 class Ending(NamedTuple):
@@ -47,6 +56,7 @@ class Job:
     started: float
     seconds: float
     options: dict[str, Any]
+    trusts_states: bool = False  # whether any state that it goes on from is of this very call
 
     @property
     def is_default(self) -> bool:
@@ -68,8 +78,7 @@ class Job:
 
     def optimizer(self, budget: int, batch_size: int | None, start: Start) -> Optimizer:
         """Return the optimizer of the search, whose budget leaves room for polishing and for confirming."""
-        origin = dict(start.origin) if isinstance(start, State) else None
-        origin = checkpoint.origin_of(start) if isinstance(start, str | PathLike) else origin
+        origin = origin_of(start)
         searching = budget - finishing.polishing_budget(self.polish, self.problem, budget)
         solver = self._sized(searching, start, origin)
         needed = solver.first_size if isinstance(solver, Algorithm) else 1
@@ -97,7 +106,9 @@ class Job:
         opt = self.optimizer(budget, batch_size, start)
         start = checkpoint.load_to_resume(start, opt) if isinstance(start, str | PathLike) else start
         opt = opt.traced()
-        state = None if start is None else opt.resume(start if isinstance(start, State) else start(opt))
+        state = start(opt) if callable(start) else start
+        if state is not None:
+            state = for_caller(resume(opt.engine, state, self.trusts_states), self.problem.dtype)
         deadline = self.started + self.seconds * (0.9 if opt.budget < budget else 1)
         state = run_interruptibly(opt, self.key, state, self.callback, self.progress, deadline)
         if opt.budget < budget:

@@ -17,6 +17,8 @@ from jaxde.state import Front
 Measure = TypeVar("Measure", bound=Callable)
 
 _MOST_WORK = 2e10
+_FEW_POINTS = 20
+_FEW_OBJECTIVES = 5
 
 
 def _without_rounding(measure: Measure) -> Measure:
@@ -47,8 +49,9 @@ def _rows(name: str, points: Front | ArrayLike, columns: int) -> Array:
 def hypervolume(points: Front | ArrayLike, reference: ArrayLike) -> Array:
     """The volume between the points and the `reference` point, exactly. Larger is better.
 
-    `points` is a `Front`, or has a row of objectives for each point. A point beyond the reference adds nothing. The
-    work grows as N to the power M − 1, and is refused beyond 2·10¹⁰.
+    `points` is a `Front`, or has a row of objectives for each point. A point beyond the reference adds nothing. Up
+    to 20 points may have any number of objectives. With more, the work grows as N to the power M − 1, and is refused
+    beyond 2·10¹⁰.
 
     Examples:
         >>> print(jaxde.hypervolume([(5, 5), (4, 6), (2, 7), (7, 4)], reference=(10, 10)))
@@ -58,12 +61,33 @@ def hypervolume(points: Front | ArrayLike, reference: ArrayLike) -> Array:
     if reference.ndim != 1 or len(reference) < 2:
         raise ValueError(f"reference has shape {reference.shape}; it must have a value for each of several objectives")
     rows = _rows("points", points, len(reference))
+    depths = jnp.maximum(reference[None] - rows, 0)
+    if 0 < len(rows) <= _FEW_POINTS and len(reference) > _FEW_OBJECTIVES:
+        return _volume_of_few(depths)
     if len(rows) ** (len(reference) - 1) > _MOST_WORK:
         raise ValueError(
             f"the hypervolume of {len(rows)} points in {len(reference)} objectives takes too long; use igd_plus"
         )
-    depths = jnp.maximum(reference[None] - rows, 0)
     return _volume(depths[jnp.argsort(-depths[:, 0])]) if len(rows) else jnp.zeros((), depths.dtype)
+
+
+def _volume_of_few(depths: Array) -> Array:
+    """Add and subtract the intersections of all subsets of the boxes, which takes 2 to the power N steps."""
+
+    def multiply(volumes: Array, sides: Array) -> tuple[Array, None]:
+        shared = jnp.full(1, jnp.inf, sides.dtype)
+        for side in sides:
+            shared = jnp.concatenate([shared, jnp.minimum(shared, side)])
+        return volumes * shared.at[0].set(0), None
+
+    signs = np.array([-1], np.int8)
+    for _ in depths:
+        signs = np.concatenate([signs, -signs])
+    terms, _ = lax.scan(multiply, jnp.asarray(signs, depths.dtype), depths.T)
+    # Subsets that differ in one box nearly cancel, so adding those first keeps the rounding small.
+    for _ in depths:
+        terms = terms.reshape(2, -1).sum(axis=0)
+    return terms[0]
 
 
 def _volume(depths: Array) -> Array:

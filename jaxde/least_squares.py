@@ -5,20 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.compiling import in_precision
+from jaxde._base.layout import unmasked
 from jaxde._base.module import replace_unchecked
+from jaxde._base.reach import reachable
 from jaxde._base.types import PyTree
 from jaxde.arguments import budget_of, problem_of, with_workers
+from jaxde.fitting.caveats import Caveat
 from jaxde.fitting.examining import Examiner
 from jaxde.fitting.fit import Fit
 from jaxde.fitting.residuals import Residuals
 from jaxde.fitting.search import FitSearch
-from jaxde.minimize import minimize
+from jaxde.minimize import minimize, with_failures
 
 _NUMBERS_AT_ONCE = 2**22  # in the residuals or the Jacobians of a generation
 _MAX_PARAMETERS = 1000
@@ -44,8 +48,8 @@ def least_squares(
     Args:
         residuals: maps a solution, followed by `args`, to an array or a pytree of arrays, which may be complex.
         sigma: the standard deviation of each residual, as anything that broadcasts to them or has their structure.
-            An infinite one masks its point, even if the residual is NaN. For a vector of residuals, a matrix is
-            their covariance.
+            An infinite or masked one leaves its point out, even if the residual is NaN. For a vector of residuals, a
+            matrix is their covariance. For a tuple of data sets, a tuple has an entry for each.
         absolute_sigma: take `sigma` as it is. Otherwise only its ratios matter, and the scatter of the residuals sets
             the size of the error bars.
         loss: "linear", or to tame outliers "huber", "soft_l1", "cauchy" or "arctan", as in SciPy.
@@ -62,7 +66,9 @@ def least_squares(
     """
     checks.function("residuals", residuals)
     checks.flags(absolute_sigma=absolute_sigma)
-    reading = Residuals.of(sigma, loss, f_scale)
+    reading = Residuals.of(sigma, loss, f_scale, _masks_of(residuals, options.get("args")))
+    if reading.masks and "args" in options and not options.get("host"):  # JAX takes no masked array
+        options["args"] = jax.tree.map(unmasked, options["args"])
     problem, options = problem_of(least_squares, residuals, lower, upper, options, minimize)
     if problem.noisy:
         raise ValueError("noisy=True gives no Jacobian, and so no error bars; fix the noise's seed, or use minimize")
@@ -90,4 +96,16 @@ def least_squares(
         problem = replace_unchecked(problem, evaluator=problem.evaluator.in_chunks(rows))
     if options.get("algorithm") is None:
         options["algorithm"] = FitSearch(most_starts=max(1, rows // problem.dim) if rows < 256 * problem.dim else None)
-    return examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **options))
+    fit = examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **options))
+    fit = with_failures(fit, examiner.problem.evaluator.caught, "for the error bars ")
+    # Data without noise leave only rounding errors in float64 too, and that is nothing to warn of.
+    is_expected = (Caveat.NONE, Caveat.ROUNDING) if problem.dtype == np.float64 else (Caveat.NONE,)
+    if not checks.is_traced(fit.caveat_code) and int(fit.caveat_code) not in is_expected:
+        checks.warn(str(fit.caveat), RuntimeWarning)
+    return fit
+
+
+def _masks_of(residuals: Callable, args: PyTree) -> tuple[np.ndarray, ...]:
+    """Return the masks of the masked arrays in `args`, and of those that the function reads from outside."""
+    found = reachable(residuals, *jax.tree.leaves(args))
+    return tuple(np.ma.getmaskarray(each) for each in found if isinstance(each, np.ma.MaskedArray))

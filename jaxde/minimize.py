@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from os import PathLike
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jax import Array
@@ -26,6 +26,8 @@ from jaxde.problem import Problem
 from jaxde.problem.failures import Failures
 from jaxde.problem.workers import batch_size_for
 from jaxde.state import Result, State
+
+AnyResult = TypeVar("AnyResult", bound=Result)
 
 
 def minimize(
@@ -60,8 +62,8 @@ def minimize(
 
     It works under `jit`, `vmap` and `scan`. Called plainly, it sees `fun` and its data as they are now, and
     Ctrl-C, or a `StopIteration` from a host objective, returns the best point so far. Without
-    `implicit`, the search is a constant to `jax.grad`: `result.x` has derivative zero, and `result.fun` has that of
-    `fun(result.x, *args)` with the point held fixed.
+    `implicit`, the search is a constant to `jax.grad`: `result.x` has derivative zero, and `result.fun` and
+    `result.aux` have those of `fun(result.x, *args)` with the point held fixed. Their second derivatives are NaN.
 
     Args:
         key: a JAX random key.
@@ -77,8 +79,9 @@ def minimize(
         polish: set aside this many evaluations of the budget, or with True up to a fifth of it, to refine the
             best point by `quasi_newton` as a last phase, inside the box and along the constraints. Integer coordinates
             stay as they are. `history` counts these evaluations as the last of the budget.
-        implicit: give `result.x` and `result.fun` the derivatives of the minimiser, with respect to `args`, the bounds
-            and whatever the functions close over. They are NaN unless the run has converged to an isolated minimum.
+        implicit: give `result.x`, `result.fun` and `result.aux` the derivatives of the minimiser, with respect to
+            `args`, the bounds and whatever the functions close over. They are NaN unless the run has converged to an
+            isolated minimum.
         callback: called with the `State` after every generation; a true result stops the run.
         progress: show a progress bar.
         state: go on from an earlier result, a state, or the path of a checkpoint. The budget, which counts from
@@ -101,7 +104,8 @@ def minimize(
     """
     started = time.monotonic()
     seconds = _seconds(max_time)
-    problem, _ = problem_of(minimize, fun, lower, upper, problem_options | {"x0": x0}, minimize)
+    problem, rest = problem_of(minimize, fun, lower, upper, problem_options | {"x0": x0}, minimize)
+    x0 = rest["x0"]
     if callback is not None:
         checks.function("callback", callback)
     checks.flags(progress=progress, implicit=implicit)
@@ -132,23 +136,37 @@ def minimize(
     result = opt.result(state)
     is_differentiated = checks.is_traced(opt.problem.evaluator) or (implicit and checks.is_traced(problem))
     if is_differentiated and not problem.has_front:
-        problem = problem.traced(lambda: [1])
-        x = state.best.x
-        if implicit:
-            x, value = derivatives.as_minimiser(x, state.best.fitness, problem)
-            result = result.replace(x=problem.layout.unflatten(x))
-        else:
-            value = derivatives.at_fixed_point(state.best.fitness, problem.evaluator, x, key)
-        state = state.replace(best=state.best.replace(x=x))
-        result = result.replace(fun=problem.sign * value)
-    if (failures := opt.problem.evaluator.caught) is not None and failures.first is not None:
-        checks.warn(
-            f"{failures.count} evaluations failed and were ranked last, the first with {failures.first.error}; "
-            "result.traceback has its traceback",
-            RuntimeWarning,
-        )
-        result = replace_unchecked(result, _failures=Failures(count=failures.count, first=failures.first))
-    return replace_unchecked(result, _state=state)
+        result, state = _with_derivatives(result, state, problem.traced(lambda: [1]), key, implicit)
+    if problem.host and not problem.has_front:  # NumPy's numbers work wherever Python's do, as in round and json
+        result = result.replace(fun=np.asarray(result.fun)[()], violation=np.asarray(result.violation)[()])
+    return with_failures(replace_unchecked(result, failures=0, _state=state), opt.problem.evaluator.caught)
+
+
+def _with_derivatives(
+    result: Result, state: State, problem: Problem, key: Array, implicit: bool
+) -> tuple[Result, State]:
+    x = state.best.x
+    if implicit:
+        x, value = derivatives.as_minimiser(x, state.best.fitness, problem)
+        result = result.replace(x=problem.layout.unflatten(x))
+    else:
+        value = derivatives.at_point("values", state.best.fitness, problem.evaluator, x, key)
+    if result.aux is not None:
+        result = result.replace(aux=derivatives.at_point("aux", result.aux, problem.evaluator, x, key))
+    return result.replace(fun=problem.sign * value), state.replace(best=state.best.replace(x=x))
+
+
+def with_failures(result: AnyResult, failures: Failures | None, purpose: str = "") -> AnyResult:
+    """Add the evaluations that failed to a result, and warn of them."""
+    if failures is None or failures.first is None:
+        return result
+    checks.warn(
+        f"{failures.count} evaluations {purpose}failed and were {'left out' if purpose else 'ranked last'}, "
+        f"the first with {failures.first.error}; result.traceback has the first traceback",
+        RuntimeWarning,
+    )
+    traceback = result.traceback or failures.first.traceback
+    return replace_unchecked(result, failures=result.failures + failures.count, _traceback=traceback)
 
 
 def _seconds(max_time: float | None) -> float:

@@ -10,10 +10,11 @@ from jax import Array
 from jaxde._base.types import PyTree
 from jaxde.algorithms.gde3 import front_algorithm
 from jaxde.arguments import problem_of
+from jaxde.driver import origin_of
 from jaxde.minimize import minimize
 from jaxde.problem import Problem
 from jaxde.problem.reading import Objectives
-from jaxde.state import Front
+from jaxde.state import Front, Result
 
 
 def pareto(
@@ -40,10 +41,19 @@ def pareto(
         >>> print(front.fun.shape, front.on_front.all(), front.x[:, 1].max() < 0.01)
         (100, 2) True True
     """
-    if options.get("algorithm") is None:
-        options["algorithm"] = front_algorithm(pop_size=100 if size is None else size)
-    elif size is not None:
+    if options.get("algorithm") is not None and size is not None:
         raise TypeError("size= is for the default algorithm; give your own a pop_size")
     problem, options = problem_of(pareto, fun, lower, upper, options, minimize)
     problem = problem if problem.has_front else problem.read_as(Objectives())
+    if options.get("algorithm") is None:
+        handling = _needs_handling(problem, options.get("state"))
+        options["algorithm"] = front_algorithm(pop_size=100 if size is None else size, constraint_handling=handling)
     return minimize(problem, key=key, **options)  # type: ignore[return-value]
+
+
+def _needs_handling(problem: Problem, start: Any) -> bool:
+    """Trials hardly ever meet an equality by chance. A run that began without handling goes on without."""
+    origin = origin_of(start.state if isinstance(start, Result) else start)
+    if origin is not None:
+        return "algorithm.constraint_handling.type" in origin
+    return problem.evaluator.functions.has_equalities

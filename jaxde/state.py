@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import enum
 import functools
+from collections.abc import Mapping
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,10 @@ from jax import Array
 
 from jaxde._base.checks import is_traced
 from jaxde._base.layout import Layout
-from jaxde._base.module import Module, static
-from jaxde._base.types import Count, PyTree
+from jaxde._base.module import Module, replace_unchecked, static
+from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.operators.dominance import is_on_front, violations_of
 from jaxde.operators.points import Points
-from jaxde.problem.failures import Failures
 
 
 class Status(enum.IntEnum):
@@ -37,6 +37,10 @@ class Status(enum.IntEnum):
     CONVERGED = 10
     TIME_LIMIT = 11
     UNDERFLOW = 12
+    STALE = 13
+
+
+_SUCCESSES = (Status.BUDGET, Status.TARGET, Status.STAGNATION, Status.STOPPED, Status.CONVERGED, Status.TIME_LIMIT)
 
 
 _MESSAGES = {
@@ -51,9 +55,21 @@ _MESSAGES = {
     Status.NOT_FINITE: "No finite value of the objective was found.",
     Status.INFEASIBLE: "No feasible point was found; this is the one with the least violation.",
     Status.UNDERFLOW: "The squared residuals vanish in this precision; give their size as sigma, or use float64.",
+    Status.STALE: "The values in `state` are not those of this problem, so the run cannot go on; start anew with x0=.",
     Status.UNBOUNDED: "The objective returned -inf, or inf to `maximize`.",
     Status.NAN_TRIALS: "Every trial of a generation held NaN; check the F and the mutants that your own parts return.",
 }
+
+
+_LOST = (
+    "which only minimize and its kin attach, and which jit, vmap, jax.device_get and jax.tree.map do not carry; "
+    "read it from the original result, or under jit return it separately"
+)
+
+
+def in_words(codes: Array, messages: Mapping[Any, str]) -> str | list:
+    """Return the message for a code, or nested lists of them for a batch."""
+    return np.vectorize(messages.__getitem__, otypes=[object])(np.asarray(codes)).tolist()
 
 
 def _library_of(array: Array) -> ModuleType:
@@ -129,6 +145,7 @@ class State(Module):
     sign: int = static(default=1)  # of the user's values, against those in `members` and `best`
     # The numeric and the structural settings that made this state, by which `load` knows a mismatch.
     numbers: Array
+    checksum: AnyArray | None = None  # see `Problem.checksum`
     origin: tuple[tuple[str, str], ...] = static()
     layout: Layout = static()
 
@@ -196,6 +213,7 @@ class Result(Module):
         violation: its total constraint violation; 0 if it is feasible.
         nfev, nit, history, traces, aux: as in `State`.
         njev: the gradients computed. Each is also charged to `nfev`, as three evaluations.
+        failures: how many evaluations of this call raised an exception that `catch` lists.
         status: a `Status`, as an integer.
         success: whether the run ended in an orderly way, with a finite value at a feasible point.
     """
@@ -206,31 +224,32 @@ class Result(Module):
     nfev: Array
     nit: Array
     njev: Count = 0
+    failures: Count = 0
     status: Array
     success: Array
     history: Array
     traces: dict[str, Array] | None = None
     aux: PyTree = None
-    # No field, so that results from every route have one structure and a batch of them stays small.
+    # No fields, so that results from every route have one structure and a batch of them stays small.
     _state = None
-    _failures = Failures()
-
-    @property
-    def failures(self) -> int:
-        """How many evaluations of this call raised an exception that `catch` lists."""
-        return self._failures.count
+    _traceback = None
 
     @property
     def traceback(self) -> str | None:
-        """The traceback of the first of those, as text."""
-        return None if self._failures.first is None else self._failures.first.traceback
+        """The traceback of the first failure, as text."""
+        if self._traceback is None and np.any(self.failures):
+            raise AttributeError(f"this result has lost its traceback, {_LOST}")
+        return self._traceback
 
     @property
     def state(self) -> State:
         """The last state of a `minimize`, from which it can go on."""
         if self._state is None:
-            raise AttributeError("only a result as minimize returned it has a state; under jit, return it separately")
+            raise AttributeError(f"this result has no state, {_LOST}")
         return self._state
+
+    def replace(self, **changes: Any) -> Self:
+        return replace_unchecked(super().replace(**changes), _state=self._state, _traceback=self._traceback)
 
     def __repr__(self) -> str:
         shown = self._shown() | {name: getattr(self, name) for name in ("nfev", "nit", "success")}
@@ -248,7 +267,7 @@ class Result(Module):
     @property
     def message(self) -> str | list:
         """The status in words; for a batch, nested lists of them."""
-        return np.vectorize(lambda code: _MESSAGES[Status(code)], otypes=[object])(np.asarray(self.status)).tolist()
+        return in_words(self.status, _MESSAGES)
 
 
 class Front(Result):
@@ -300,9 +319,9 @@ def result_of(state: State) -> Result:
         nfev=state.nfev,
         nit=state.nit,
         njev=jnp.zeros_like(state.nit) if state.njev is None else state.njev,
+        failures=jnp.zeros_like(state.nit),
         status=status,
-        success=((status >= Status.BUDGET.value) & (status <= Status.STOPPED.value))
-        | (status >= Status.CONVERGED.value),
+        success=functools.reduce(jnp.logical_or, [status == each.value for each in _SUCCESSES]),
         history=state.history,
         traces=state.traces,
         aux=state.aux,

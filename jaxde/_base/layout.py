@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +17,7 @@ from jax.typing import DTypeLike
 
 from jaxde._base import checks
 from jaxde._base.checks import is_traced
+from jaxde._base.labels import columns_of, is_named, is_pandas
 from jaxde._base.opaque import Opaque
 from jaxde._base.space import ChoiceScale, LogScale, Scale
 from jaxde._base.types import AnyArray, PyTree
@@ -44,11 +45,24 @@ def is_array(value: object) -> bool:
     )
 
 
+def unmasked(value: Any, filling: float = np.nan) -> Any:
+    """Fill the gaps of a masked array, also inside lists. NumPy's conversions would show what lies under the mask."""
+    if type(value) in (list, tuple):
+        return type(value)(unmasked(item, filling) for item in value)
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    return np.where(value.mask, filling, value.data) if np.ma.is_masked(value) else value.data
+
+
 def as_array(name: str, value: Any) -> Any:
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; give a number for each")
     try:
         array = namespace(value).asarray(value)
     except ValueError:
         raise ValueError(f"{name}={value!r} is ragged; give a rectangular array, or a pytree of arrays") from None
+    if array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat):
+        array = array.astype(float)  # such as integers past 64 bits
     if not (jnp.issubdtype(array.dtype, jnp.floating) or array.dtype.kind in "biu"):
         raise TypeError(f"{name}={value!r} must hold real numbers")
     return array
@@ -124,6 +138,10 @@ class Layout:
         """`mask` is shaped like a solution, but a dict may leave out the keys that are not integers."""
         if is_traced(mask):
             raise TypeError("integrality cannot be traced; pass a list or a NumPy array")
+        if is_pandas(mask) and is_named(self.structure) and (columns := columns_of(mask, self.structure)) is not None:
+            mask = Leaves(self._by_name("integrality", dict.fromkeys(self.names, False) | columns))
+            for stranger in columns.keys() - self.names:
+                raise checks.unknown("parameter in integrality", stranger, self.names)
         if self.structure.num_nodes > 1 and not isinstance(mask, Leaves) and not is_array(mask):
             given = {keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(mask, is_leaf=is_array)}
             strangers = [start for start in given if not any(_is_within(path, start) for path in self.paths)]
@@ -142,6 +160,17 @@ class Layout:
         """The way to each searched leaf as people would write it, such as "layer.rate" or "peaks[0]"."""
         numbered = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.carried))))
         return [_path_text(path) for path, number in numbered if self.carried[number] is None]
+
+    def describe(self) -> list[str]:
+        """Return the name and shape of each leaf, or nothing for a plain vector."""
+        described = [
+            f"{name}{list(shape) if shape else ''}" for name, shape in zip(self.names, self.shapes, strict=True)
+        ]
+        return [] if self.structure.num_nodes == 1 and len(self.shapes[0]) == 1 else described
+
+    def lookalikes(self) -> list[str]:
+        """Return a digest of each option of a `Choice` whose label another option has too."""
+        return [text for scale in self.scales if isinstance(scale, ChoiceScale) for text in scale.lookalikes()]
 
     @property
     def option_counts(self) -> tuple[int, ...]:
@@ -187,6 +216,8 @@ class Layout:
         """The searched leaves of a tree of this structure, whatever they hold."""
         if isinstance(tree, Leaves):
             return tree.arrays
+        if self.structure.num_nodes > 1 and (columns := columns_of(tree, self.structure)) is not None:
+            return self._by_name(name, columns)
         is_list_of_leaves = bool(self.scales) and type(tree) in (list, tuple)
         if self.structure.num_nodes == 1 or (is_array(tree) and not is_list_of_leaves):
             return [tree] * len(self.paths)
@@ -199,6 +230,15 @@ class Layout:
             detail = " and ".join(odd[:4]) or f"is a {type(tree).__name__}, or holds containers of another type"
             raise ValueError(f"{name} must have the structure of the bounds, but it {detail}") from None
         return [leaf for leaf, kept in zip(leaves, self.carried, strict=True) if kept is None]
+
+    def _by_name(self, name: str, columns: dict[str, Any]) -> list[Any]:
+        """A table may have further columns, such as the values that an earlier run found."""
+        missing = [each for each in self.names if each not in columns and f"x.{each}" not in columns]
+        if missing:
+            raise ValueError(
+                f"{name} has the labels {list(columns)[:20]}, and lacks {missing[0]!r}; label it by the bounds"
+            )
+        return [columns[each] if each in columns else columns[f"x.{each}"] for each in self.names]
 
     def spread(self, name: str, tree: PyTree, dtype: DTypeLike | None) -> Any:
         """One flat row from a tree whose leaves broadcast to a solution's. With no `dtype`, nothing is rounded."""
@@ -214,6 +254,9 @@ class Layout:
 
     def flatten(self, name: str, solutions: PyTree, dtype: DTypeLike) -> Any:
         """Rows from one solution, or from several stacked along a leading axis."""
+        if self._is_list_of_solutions(solutions):
+            rows = [self.flatten(f"{name}[{number}]", each, dtype) for number, each in enumerate(solutions)]
+            return namespace(solutions).concatenate(rows)
         parts = []
         for leaf, shape, path in zip(self.leaves(name, solutions), self.shapes, self.paths, strict=True):
             if shape not in (leaf.shape, leaf.shape[1:]) and not (leaf.ndim == 0 and self.dim == 1):
@@ -221,7 +264,21 @@ class Layout:
             parts.append(leaf.reshape(1 if leaf.ndim <= len(shape) else len(leaf), math.prod(shape)).astype(dtype))
         if len({len(part) for part in parts}) > 1:
             raise ValueError(f"the leaves of {name} hold different numbers of points; stack them alike")
+        if len(parts) > 1 and len(parts[0]) > 1 and all(leaf is solutions for leaf in self.as_given(name, solutions)):
+            checks.warn(
+                f"{name} has no names, so it is read as {len(parts[0])} points, in each of which all parameters are "
+                f"equal; to give a value for each of {', '.join(self.names[:5])}, use the structure of the bounds",
+                UserWarning,
+            )
         return namespace(solutions).concatenate(parts, axis=1)
+
+    def _is_list_of_solutions(self, given: PyTree) -> bool:
+        is_listed = type(given) in (list, tuple) and len(given) > 0
+        return (
+            is_listed
+            and is_named(self.structure)
+            and all(isinstance(each, Mapping) or is_pandas(each) for each in given)
+        )
 
     def split(self, rows: AnyArray) -> list[Any]:
         """The searched leaves, from flat rows with any leading axes. Integer coordinates are rounded."""
@@ -254,9 +311,14 @@ class Layout:
 
     def in_users_units(self, row: AnyArray) -> Any:
         """A flat row without its logarithms. A `Choice` stays a place among its options."""
-        is_log = self.has_scale(LogScale)
-        xp = np if isinstance(row, np.ndarray) else jnp
-        return xp.where(is_log, xp.exp(xp.where(is_log, row, 0)), row) if is_log.any() else row
+        if not self.has_scale(LogScale).any():
+            return row
+        leaves = dataclasses.replace(self, integers=b"").split(row)
+        parts = [
+            scale.values(leaf, as_objects=False) if isinstance(scale, LogScale) else leaf
+            for scale, leaf in zip(self.scales, leaves, strict=True)
+        ]
+        return (np if isinstance(row, np.ndarray) else jnp).concatenate([part.reshape(-1) for part in parts])
 
     def shaped(self, rows: AnyArray) -> PyTree:
         """Numbers for each coordinate, such as errors, in the structure of a solution."""

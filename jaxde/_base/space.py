@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import ast
+import collections
 import dataclasses
 import json
 import numbers
@@ -14,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._base.checks import is_traced
+from jaxde._base.identity import bytecode_digest, digest, ingredients
 from jaxde._base.opaque import Opaque
 
 _MAX_OPTIONS = 100_000
@@ -35,9 +38,19 @@ class Scale:
         return "real"
 
 
+@dataclasses.dataclass(frozen=True)
 class LogScale(Scale):
+    """`fixed` has the value of each entry whose bounds are equal and 0 for the others, since exp(log(x)) is not x."""
+
+    fixed: tuple[float, ...] = ()
+    shape: tuple[int, ...] = ()
+
     def values(self, coordinates: Any, as_objects: bool) -> Any:
-        return (np if isinstance(coordinates, np.ndarray) else jnp).exp(coordinates)
+        xp = np if isinstance(coordinates, np.ndarray | np.generic) else jnp
+        if not self.fixed:
+            return xp.exp(coordinates)
+        fixed = np.broadcast_to(np.array(self.fixed, coordinates.dtype).reshape(self.shape), coordinates.shape)
+        return xp.where(fixed > 0, fixed, xp.exp(coordinates))
 
     def coordinates(self, name: str, values: Any) -> Any:
         with np.errstate(all="ignore"):
@@ -105,6 +118,22 @@ class ChoiceScale(Scale):
     def describe(self) -> Any:
         return [label_of(option.value) for option in self.options]
 
+    def lookalikes(self) -> list[str]:
+        """Return a digest of each option whose label is not its own. Only the order of listing tells those apart."""
+        labels = [repr(label_of(option)) for option in self._in_order]
+        counts = collections.Counter(labels)
+        options = [option for option, label in zip(self._in_order, labels, strict=True) if counts[label] > 1]
+        return [digest(ingredients(option, "", bytecode_digest)) for option in options]
+
+
+def with_sorted_options(text: str) -> str:
+    """Sort the options in a stored text, which is a list of what scales `describe`, or a dict that begins with one."""
+    described = ast.parse(text, mode="eval").body
+    for node in described.elts if isinstance(described, ast.List) else getattr(described, "values", [])[:1]:
+        if isinstance(node, ast.List):
+            node.elts.sort(key=ast.unparse)
+    return ast.unparse(described)
+
 
 def _are_equal(option: Any, value: Any) -> bool:
     """A traced run gives a number back in its own precision."""
@@ -141,7 +170,7 @@ class Parameter:
         self.low, self.high = low, high
         if is_traced((low, high)):
             return ()
-        ends = np.asarray(low), np.asarray(high)
+        ends = _as_numbers(low), _as_numbers(high)
         if any(end.dtype.kind not in "iuf" for end in ends):
             raise TypeError(f"{self!r} needs numbers for its bounds")
         if not (np.isfinite(ends[0]) & np.isfinite(ends[1]) & (ends[0] <= ends[1])).all():
@@ -151,6 +180,13 @@ class Parameter:
     def ends(self) -> tuple[Any, Any]:
         """Return the bounds as coordinates."""
         return self.scale.coordinates("low", self.low), self.scale.coordinates("high", self.high)
+
+
+def _as_numbers(end: Any) -> np.ndarray:
+    """Integers past 64 bits become floats, and masked entries NaN."""
+    array = np.ma.filled(end * 1.0, np.nan) if np.ma.is_masked(end) else np.asarray(end)
+    is_large = array.dtype == object and all(isinstance(item, numbers.Real) for item in array.flat)
+    return array.astype(float) if is_large else array
 
 
 class Log(Parameter):
@@ -169,8 +205,11 @@ class Log(Parameter):
         ends = self._set_ends(low, high)
         if ends and not (ends[0] > 0).all():
             raise ValueError(f"{self!r} is on a log scale, so its bounds must be positive")
-        is_fixed = ends and (ends[0] == ends[1]).all()  # exp(log(x)) is not always x
-        self.scale = Scale() if is_fixed else LogScale()
+        fixed = np.where(ends[0] == ends[1], ends[0], 0.0) if ends else np.zeros(())
+        if fixed.all():
+            self.scale = Scale()
+        else:
+            self.scale = LogScale(tuple(fixed.ravel().tolist()), fixed.shape) if fixed.any() else LogScale()
 
 
 class Integer(Parameter):

@@ -1,4 +1,4 @@
-"""Checkpoints of formats 1 to 3."""
+"""Checkpoints of formats 1 to 4."""
 
 from __future__ import annotations
 
@@ -24,6 +24,11 @@ def upgrade_origin(origin: dict[str, str]) -> dict[str, str]:
         name.replace(".inner", "", 1): text for name, text in origin.items() if name.startswith("algorithm.inner.")
     }
     return inner | others
+
+
+def with_parameters(origin: dict[str, str], engine: Engine) -> dict[str, str]:
+    """The parameters' names were not recorded, so they are taken to be today's."""
+    return origin | {name: text for name, text in engine.origin() if name == "parameters"}
 
 
 def rename_arrays(stored: dict[str, np.ndarray], expected: Collection[str]) -> dict[str, np.ndarray]:

@@ -19,6 +19,7 @@ _STOPPED_EARLY = (
     "jaxde 0.2.0 stopped each CEC2006 run at an error of 1e-4, so a difference between smaller errors means nothing"
 )
 _OTHER_G17 = "jaxde 0.2.0 measured g17 from the best value of another formula"
+_CLIPPED = "the CMA-ES of jaxde 0.3.0 learnt from clipped samples, and could stall on a face of the box"
 
 
 def upgrade(manifest: dict[str, Any], finished: Collection[tuple[str, int, int]]) -> dict[str, Any]:
@@ -26,7 +27,31 @@ def upgrade(manifest: dict[str, Any], finished: Collection[tuple[str, int, int]]
     started = list(dict.fromkeys(label for label, *_ in finished))
     if manifest["format_version"] == 1:
         manifest = _to_format_2(manifest, started)
-    # Format 3 only allows more than format 2.
+    if manifest["format_version"] < 4:
+        manifest = _to_format_4(manifest, started, finished)
+    for label in started:
+        entry = manifest["algorithms"][label]
+        kinds = _kinds_in(entry["settings"])
+        if "CMAES" in kinds:
+            entry.setdefault("doubt", _CLIPPED)
+        if kinds & {"CMAES", "Relay"}:
+            entry.setdefault("outdated", _CLIPPED)
+    return manifest | {"format_version": 5}
+
+
+def _kinds_in(saved: Any) -> set[str]:
+    """Return the classes of an algorithm and of its parts. A chain has a list of its phases' settings."""
+    if isinstance(saved, list):
+        return {kind for part in saved for kind in _kinds_in(part)}
+    if not isinstance(saved, dict):
+        return set()
+    return {kind for name, kind in saved.items() if name.rpartition(".")[2] == "type"} | _kinds_in([*saved.values()])
+
+
+def _to_format_4(
+    manifest: dict[str, Any], started: Collection[str], finished: Collection[tuple[str, int, int]]
+) -> dict[str, Any]:
+    """Format 3 only allows more than format 2."""
     if manifest["settings"]["suite"] == "cec2006":
         for label in started:
             has_g17 = (label, 17, 0) in finished
@@ -75,7 +100,7 @@ def _could_miscompile(environment: dict[str, str]) -> bool:
 
 
 def _doubt(saved: dict[str, Any], is_exposed: bool, has_own_problem: bool) -> str | None:
-    kinds = {value for name, value in saved.items() if name.endswith("type")}
+    kinds = _kinds_in(saved)
     if saved["type"] in ("LSRTDE", "RDEx") and "mutation.type" in saved:
         return "jaxde 0.1.0 crossed a mutation part's mutants with the wrong members in L-SRTDE and RDEx"
     if saved["type"] == "Opposition" and kinds & {"SelfAdaptive", "Bimodal", "Neighbourhood"}:

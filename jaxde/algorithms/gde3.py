@@ -11,26 +11,35 @@ from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
-from jaxde._base.module import static
+from jaxde._base.module import field, replace_unchecked, static
 from jaxde._base.types import PyTree
 from jaxde.algorithms.options import configures, preset
 from jaxde.algorithms.recipe import Memory, Recipe
-from jaxde.contract import Spec
-from jaxde.operators import Generation, Outcome, Points
+from jaxde.contract import Solver, Spec, Task
+from jaxde.contract.algorithm import as_handling
+from jaxde.contract.epsilon_level import UnderEpsilonLevel
+from jaxde.operators import EpsilonLevel, Generation, Outcome, Points
 from jaxde.operators.dominance import Pruning
 from jaxde.operators.pruning import PRUNINGS
+from jaxde.solvers.onto_constraints import OntoConstraints
 
 MOST_MEMBERS = 2000
+
+
+def _for_a_front(given: EpsilonLevel | bool | None) -> EpsilonLevel | None:
+    """Every trial takes Newton steps. The ε level is off, since it would let feasible members give way to others."""
+    return EpsilonLevel(newton=1.0, until=0.0) if given is True else as_handling(given)
 
 
 class Gde3(Recipe):
     """A `Recipe` whose selection keeps a front: see `gde3`."""
 
     pruning: str | Pruning = static(default="crowding")
+    constraint_handling: EpsilonLevel | None = field(default=None, converter=_for_a_front)
 
     def __post_init__(self) -> None:
         checks.function_or_name("pruning", self.pruning, PRUNINGS)
-        for name in ("final_size", "archive", "constraint_handling"):
+        for name in ("final_size", "archive"):
             if getattr(self, name) is not None:
                 raise ValueError(f"{name} has no meaning for a front; leave it out")
         if isinstance(self.pop_size, int) and self.pop_size > MOST_MEMBERS:
@@ -38,6 +47,14 @@ class Gde3(Recipe):
                 f"pop_size={self.pop_size:,} is too many to compare in pairs; at most {MOST_MEMBERS:,} fit"
             )
         super().__post_init__()
+
+    def bind(self, task: Task) -> Solver | None:
+        bound = super().bind(task)
+        if not isinstance(bound, UnderEpsilonLevel):
+            return bound
+        # The Newton steps of the ε level assume that the population is close together, which a front is not.
+        inner = OntoConstraints(inner=bound.inner, share=bound.part.newton) if bound.part.newton else bound.inner
+        return bound.replace(inner=inner, part=replace_unchecked(bound.part, newton=0.0))
 
     def spec(self, dim: int) -> Spec:
         return super().spec(dim)._replace(reads_outputs=True, finds_front=True)
@@ -70,7 +87,8 @@ def gde3(*, F: ArrayLike | tuple[ArrayLike, ArrayLike] = 0.5, CR: ArrayLike = 0.
     A trial that dominates its parent replaces it, and one that is dominated or infeasible is dropped. Otherwise both
     stay, and `operators.survivors` cuts the population back to NP. `pruning` is "crowding" as in the paper, "area",
     "indicator", "auto" or such a function. Any `mutation` and `control` fit in; a trial that survives is a success to
-    them. Unlike in the paper, infeasible points compare by their total violation.
+    them. Unlike in the paper, infeasible points compare by their total violation. With `constraint_handling=True`, each
+    trial is moved onto the constraints that it would break, which a front under an equality needs.
 
     Examples:
         >>> def both(x):

@@ -28,7 +28,7 @@ def _as_pop_size(given: PopSize) -> PopSize:
     return given if callable(given) else checks.whole_number("pop_size", given)
 
 
-def _as_handling(given: EpsilonLevel | bool | None) -> EpsilonLevel | None:
+def as_handling(given: EpsilonLevel | bool | None) -> EpsilonLevel | None:
     if not isinstance(given, EpsilonLevel | bool | None):
         raise TypeError(f"constraint_handling={given!r} must be operators.EpsilonLevel(...), True or None")
     return EpsilonLevel() if given is True else given or None
@@ -55,7 +55,7 @@ class Algorithm(Solver):
     restrained: bool = static(default=True)
     repair: str | Repair = static(default="reflect", converter=none_as_text)
     sampling: str | Callable[[Rng, int, Box], Array] = static(default="uniform")
-    constraint_handling: EpsilonLevel | None = field(default=None, converter=_as_handling)
+    constraint_handling: EpsilonLevel | None = field(default=None, converter=as_handling)
 
     def __post_init__(self) -> None:
         checks.flags(restrained=self.restrained)

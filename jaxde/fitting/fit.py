@@ -9,7 +9,8 @@ from jaxde._base.layout import Layout
 from jaxde._base.module import static
 from jaxde._base.space import ChoiceScale
 from jaxde._base.types import PyTree
-from jaxde.state import Result
+from jaxde.fitting.caveats import MESSAGES
+from jaxde.state import Result, in_words
 
 _MAX_ROWS = 100
 
@@ -26,6 +27,7 @@ class Fit(Result):
         residuals: what the function returns at `x`, not divided by sigma; None if a host function was interrupted.
         dof: the degrees of freedom, which are the residuals that count less the parameters that they determine.
         on_bound: True for each parameter that a bound holds back, shaped like `x`. Its error bar ignores the bound.
+        caveat: why the error bars are infinite or widened, in words; it is empty if there is nothing to add.
     """
 
     stderr: PyTree
@@ -33,7 +35,12 @@ class Fit(Result):
     residuals: PyTree
     dof: Array
     on_bound: PyTree
+    caveat_code: Array
     layout: Layout = static()
+
+    @property
+    def caveat(self) -> str | list:
+        return in_words(self.caveat_code, MESSAGES)
 
     def __repr__(self) -> str:
         if not self._is_one_run:
@@ -43,7 +50,8 @@ class Fit(Result):
         lines = [f"{a:{widths[0]}}  {b:>{widths[1]}}  {c:>{widths[2]}}  {note}".rstrip() for a, b, c, note in rows]
         lines[_MAX_ROWS + 1 :] = [f"and {len(rows) - _MAX_ROWS - 1} more"] * (len(rows) > _MAX_ROWS + 1)
         summary = f"cost {float(self.fun):.6g}, {self.dof} degrees of freedom, {self.nfev} evaluations"
-        return "\n".join([*lines, summary, f"{'' if self.success else 'No success. '}{self.message}"])
+        verdict = f"{'' if self.success else 'No success. '}{self.message}"
+        return "\n".join([*lines, summary, verdict, str(self.caveat)]).rstrip()
 
     def _rows(self) -> list[tuple[str, str, str, str]]:
         layout = self.layout

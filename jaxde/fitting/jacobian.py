@@ -1,19 +1,30 @@
-"""The Jacobian from which error bars are computed, with the relative error of each column."""
+"""The Jacobian by differences, with the relative error of each column.
+
+No one step suits every model. A short one drowns in the function's rounding, and a long one in its curvature. So each
+parameter is probed in three rounds, by a pair of points. The first step is the usual guess. The second is far from it,
+so that the two tell rounding from curvature, and the third balances those. Where two rounds agree they are right, and
+their difference says how nearly.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxde.operators import Box
 
-# No one step suits every model. Where two of these agree, they are right, and their difference says how nearly.
-_MULTIPLES = (100, 1, 0.01)
-_MULTIPLES_IN_FLOAT32 = (8, 1, 0.125)
-POINTS_PER_PARAMETER = 2 * len(_MULTIPLES)
+ROUNDS = 3
+POINTS_PER_PARAMETER = 2 * ROUNDS
+WORST_ERROR = 0.02
+"""A column with a larger relative error says nothing."""
+
+# A pair's bend is its second difference over its first. Both rounding and curvature raise it.
+_ROUGH = 0.03
+_USELESS = 0.3
 
 
 class Jacobian(NamedTuple):
@@ -21,36 +32,142 @@ class Jacobian(NamedTuple):
     errors: Array
 
 
-def difference_points(x: Array, box: Box, coordinates: np.ndarray) -> Array:
-    """Return rows with two points for each length of step and coordinate. Beside a bound both lie on one side."""
-    multiples = np.array(_MULTIPLES_IN_FLOAT32 if x.dtype == np.float32 else _MULTIPLES, x.dtype)
-    sizes = jnp.minimum(jnp.maximum(jnp.abs(x), 1e-3 * box.widths), box.widths)
-    steps = multiples[:, None] * (float(jnp.finfo(x.dtype).eps) ** (1 / 3) * sizes)[None]
-    fits_above = steps < (box.upper - x)[None]
-    fits_below = steps < (x - box.lower)[None]
-    offsets = jnp.stack([jnp.where(fits_above, steps, -2 * steps), jnp.where(fits_below, -steps, 2 * steps)])
-    directions = np.eye(len(x), dtype=x.dtype)[coordinates]
-    return (x[None, None, None] + offsets[:, :, None] * directions[None, None]).reshape(-1, len(x))
+class Probes(NamedTuple):
+    """What the pairs showed. Each field has an axis for the rounds, and then one for the probed coordinates."""
+
+    steps: Array
+    slopes: Array  # of every value
+    second_differences: Array  # of the residuals
+    changes: Array  # the length by which the residuals moved
+    shares: Array  # of the residuals that moved at all
 
 
-def from_differences(x: Array, values: Array, points: Array, nearby: Array, coordinates: np.ndarray) -> Jacobian:
-    """Return the Jacobian, given the `values` at x and the `nearby` ones at its `difference_points`."""
-    shape = 2, len(_MULTIPLES), len(coordinates), -1
-    a, b = (points - x[None]).sum(axis=1).reshape(shape)
-    at_a, at_b = (nearby - values[None]).reshape(shape)
-    slopes = (at_a / a * b - at_b / b * a) / (b - a)  # of the parabola through the three points
+class Differences(NamedTuple):
+    """Differences of a function at x. Its first `size` values are residuals, which scatter by about `noise`."""
 
-    # A parameter that moves nothing beyond the rounding of the model's terms has no effect.
-    terms = jnp.abs(values).max() + jnp.nanmax(jnp.abs(slopes[0] * x[coordinates, None]))
-    is_rounding = jnp.abs(at_a[0]).max(axis=1) <= 16 * float(jnp.finfo(x.dtype).eps) * terms
-    slopes = jnp.where(is_rounding[None, :, None], 0, slopes)
+    x: Array
+    values: Array
+    size: int
+    noise: Array
+    box: Box
+    coordinates: np.ndarray
 
-    is_same = (slopes[:-1] == slopes[1:]).all(axis=2)
-    gaps = lengths_of(slopes[:-1] - slopes[1:], axis=2) / lengths_of(slopes[1], axis=1)[None]
-    coarse, fine = jnp.nan_to_num(jnp.where(is_same, 0, gaps), nan=jnp.inf)
-    columns = jnp.where((coarse <= fine)[:, None], slopes[0], slopes[2])
-    matrix = jnp.zeros((len(values), len(x)), x.dtype).at[:, coordinates].set(columns.T)
-    return Jacobian(matrix, jnp.zeros_like(x).at[coordinates].set(jnp.minimum(coarse, fine)))
+    def no_probes(self) -> Probes:
+        shape = ROUNDS, len(self.coordinates)
+        zeros = jnp.zeros(shape, self.x.dtype)
+        slopes = jnp.zeros((*shape, len(self.values)), self.x.dtype)
+        return Probes(zeros, slopes, slopes[..., : self.size], zeros, zeros)
+
+    def points(self, probes: Probes, number: Array) -> Array:
+        """Return the points of the round with this number. Beside a bound, both of a pair lie on one side."""
+        steps = self._steps(probes, number)
+        x = self.x[self.coordinates]
+        fits_above = steps < self.box.upper[self.coordinates] - x
+        fits_below = steps < x - self.box.lower[self.coordinates]
+        offsets = jnp.stack([jnp.where(fits_above, steps, -2 * steps), jnp.where(fits_below, -steps, 2 * steps)])
+        directions = np.eye(len(self.x), dtype=x.dtype)[self.coordinates]
+        points = (self.x[None, None] + offsets[:, :, None] * directions[None]).reshape(-1, len(self.x))
+        return jnp.clip(points, self.box.lower[None], self.box.upper[None])
+
+    def with_round(self, probes: Probes, number: Array, points: Array, nearby: Array) -> Probes:
+        """Add a round, given its `points` and the function's values there."""
+        shape = 2, len(self.coordinates), -1
+        a, b = (points - self.x[None]).sum(axis=1).reshape(shape)
+        at_a, at_b = (nearby - self.values[None]).reshape(shape)
+        steps = jnp.minimum(jnp.abs(a), jnp.abs(b))
+        moves = jnp.maximum(jnp.abs(at_a), jnp.abs(at_b))[:, : self.size]
+        # The slopes and second differences are those of the parabola through the three points.
+        found = Probes(
+            steps=steps[:, 0],
+            slopes=at_a / a * (b / (b - a)) - at_b / b * (a / (b - a)),
+            second_differences=(2 * (at_b * (steps / b) - at_a * (steps / a)) * (steps / (b - a)))[:, : self.size],
+            changes=lengths_of(moves, axis=1),
+            shares=jnp.mean((moves != 0).astype(moves.dtype), axis=1),
+        )
+        return jax.tree.map(lambda field, entry: field.at[number].set(entry), probes, found)
+
+    def _steps(self, probes: Probes, number: Array) -> Array:
+        eps = float(jnp.finfo(self.x.dtype).eps)
+        x = jnp.abs(self.x[self.coordinates])
+        widths = self.box.widths[self.coordinates]
+        shortest = 4 * eps * x
+        longest = widths / 4
+
+        first = eps ** (1 / 3) * jnp.minimum(jnp.maximum(x, 1e-3 * widths), widths)
+        first = jnp.maximum(first, 4 * shortest)
+        second = self._second_steps(probes, shortest, widths)
+        third = self._third_steps(probes, longest)
+        return jnp.minimum(jnp.maximum(jnp.stack([first, second, third])[number], shortest), longest)
+
+    def _bends(self, probes: Probes) -> Array:
+        first_differences = probes.steps * lengths_of(probes.slopes[..., : self.size], axis=2)
+        return jnp.nan_to_num(lengths_of(probes.second_differences, axis=2) / first_differences, nan=jnp.inf)
+
+    def _second_steps(self, probes: Probes, shortest: Array, widths: Array) -> Array:
+        steps = probes.steps[0]
+        bends = self._bends(probes)[0]
+        # Rounding moves the residuals by less than their noise, so a large move that bends has passed a feature.
+        was_too_long = (bends > _USELESS) & ~(probes.changes[0] <= self.noise)
+        growth, leap = (8, 64) if steps.dtype == np.float32 else (100, 1000)
+        longer = jnp.where(bends > _ROUGH, leap * steps, growth * steps)
+        longer = jnp.where(probes.changes[0] == 0, jnp.maximum(longer, 1e-3 * widths), longer)
+        shorter = jnp.minimum(jnp.maximum(steps / leap**2, 16 * shortest), steps / 4)
+        return jnp.where(was_too_long | (2 * steps > widths / 4), shorter, longer)
+
+    def _third_steps(self, probes: Probes, longest: Array) -> Array:
+        order = jnp.stack([probes.steps[0] > probes.steps[1], probes.steps[0] <= probes.steps[1]]).astype(jnp.int32)
+        each = np.arange(len(self.coordinates))[None]
+        short, long = probes.steps[order, each]
+        short_bend, long_bend = self._bends(probes)[order, each]
+        short_second, long_second = probes.second_differences[order, each]
+
+        # Curvature grows as the square of the step, so what the long step does not explain of the short is rounding.
+        rounding = lengths_of(short_second - long_second * ((short / long) ** 2)[:, None], axis=1)
+        second_difference = lengths_of(long_second, axis=1)
+        rounding = jnp.where(probes.changes[order[0], each[0]] == 0, second_difference, rounding)
+        # The error is about rounding/(slope·h) + (h/L)², where the slope changes over the length L = long/long_bend.
+        balanced = long * jnp.cbrt(rounding / second_difference / long_bend**2)
+        balanced = jnp.clip(jnp.nan_to_num(balanced, nan=jnp.inf), short / 4, jnp.minimum(100 * long, longest))
+
+        is_long_useless = (long_bend > _USELESS) & (long_bend >= short_bend) & (probes.changes[:2] != 0).all(axis=0)
+        steps = jnp.where(is_long_useless, jnp.where(short_bend > _ROUGH / 3, short / 4, 4 * short), balanced)
+        # Two rounds with much the same step would agree, whether or not they were right.
+        steps = jnp.where((2 * steps > long) & (steps < 2 * long), long / 2, steps)
+        return jnp.where((2 * steps > short) & (steps < 2 * short), short / 2, steps)
+
+    def jacobian(self, probes: Probes, equalities: int) -> Jacobian:
+        """Return the Jacobian. The errors are those of the residuals, and of so many values that follow them."""
+        columns, errors = _agreed(probes.slopes[..., : self.size])
+        # Such a parameter has no slope: it moves nothing that the data could show, or it moves a few points in jumps.
+        reach = probes.changes * (self.box.widths[self.coordinates][None] / probes.steps)
+        is_idle = reach[probes.steps.argmax(axis=0), np.arange(len(self.coordinates))] <= 0.1 * self.noise
+        jumps = (probes.changes[0] == 0) & (probes.shares[1] < 0.25)
+        is_flat = (is_idle | jumps) & ~(errors < WORST_ERROR)
+        columns = jnp.where(is_flat[:, None], 0, columns)
+        errors = jnp.where(is_flat, 0, errors)
+
+        # Each constraint is judged alone, since it has units of its own.
+        others = probes.slopes[..., self.size :]
+        normals, own_errors = jax.vmap(_agreed, 2, 1)(others[..., None])
+        is_constant = (others[:2] == 0).all(axis=0)
+        normals = jnp.where(is_constant, 0, normals[..., 0])
+        errors = jnp.maximum(errors, jnp.where(is_constant, 0, own_errors)[:, :equalities].max(axis=1, initial=0))
+
+        matrix = jnp.zeros((len(self.values), len(self.x)), self.x.dtype)
+        matrix = matrix.at[:, self.coordinates].set(jnp.concatenate([columns, normals], axis=1).T)
+        return Jacobian(matrix, jnp.zeros_like(self.x).at[self.coordinates].set(errors))
+
+
+def _agreed(slopes: Array) -> tuple[Array, Array]:
+    """Return for each coordinate the slopes of the two rounds that agree best, and their relative difference."""
+    first, second, third = slopes
+
+    def gap(kept: Array, other: Array) -> Array:
+        return jnp.nan_to_num(lengths_of(kept - other, axis=1) / lengths_of(kept, axis=1), nan=jnp.inf)
+
+    with_third = jnp.minimum(gap(third, first), gap(third, second))
+    without = gap(first, second)
+    return jnp.where((with_third <= without)[:, None], third, first), jnp.minimum(with_third, without)
 
 
 def lengths_of(vectors: Array, axis: int = 0) -> Array:

@@ -10,11 +10,16 @@ Curve = Callable[[Any, ModuleType], Any]
 
 
 class Loss(NamedTuple):
-    """ρ, its slope ρ′, and the weight ρ′ + 2zρ″ that a residual has in the Hessian."""
+    """ρ, its slope ρ′, and the weight ρ′ + 2zρ″ that a residual has in the Hessian.
+
+    `least_scale` is the least f_scale, in standard deviations of the noise, at which the usual error bars hold. The
+    fit then keeps about nine tenths of the information in normal errors.
+    """
 
     rho: Curve
     slope: Curve
     weight: Curve
+    least_scale: float = 1.0
 
 
 LOSSES = {
@@ -37,10 +42,12 @@ LOSSES = {
         rho=lambda z, xp: xp.log1p(z),
         slope=lambda z, xp: 1 / (1 + z),
         weight=lambda z, xp: (2 / (1 + z) - 1) / (1 + z),
+        least_scale=2.0,
     ),
     "arctan": Loss(
         rho=lambda z, xp: xp.arctan(z),
         slope=lambda z, xp: 1 / (1 + z**2),
         weight=lambda z, xp: (4 / (1 + z**2) - 3) / (1 + z**2),
+        least_scale=2.0,
     ),
 }

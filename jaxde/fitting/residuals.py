@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.arithmetic import matmul
-from jaxde._base.layout import as_array, is_array, namespace
+from jaxde._base.layout import as_array, is_array, namespace, unmasked
 from jaxde._base.module import static
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.fitting.losses import LOSSES
@@ -35,6 +35,9 @@ class Residuals(Reading):
     Attributes:
         sigma: None, an array, or a pytree of them like the residuals.
         whitening: L⁻¹, if `sigma` can be a covariance matrix LLᵀ.
+        masks: those of the masked arrays among the user's data.
+        is_sigma_listed: whether an array `sigma` was written as a tuple or a list, which may have an entry for each
+            data set.
     """
 
     has_columns: ClassVar[bool] = True
@@ -42,16 +45,19 @@ class Residuals(Reading):
     sigma: PyTree
     whitening: AnyArray | None
     f_scale: ArrayLike
+    masks: tuple[AnyArray, ...] = ()
     loss: str = static()
+    is_sigma_listed: bool = static(default=False)
 
     @classmethod
-    def of(cls, sigma: PyTree, loss: str, f_scale: ArrayLike) -> Residuals:
+    def of(cls, sigma: PyTree, loss: str, f_scale: ArrayLike, masks: tuple[AnyArray, ...] = ()) -> Residuals:
         """Check the user's arguments."""
         loss = checks.look_up("loss", loss, {name: name for name in LOSSES})
         checks.number("f_scale", f_scale)
         if not checks.is_traced(f_scale) and not float(f_scale) > 0:  # type: ignore[arg-type]
             raise ValueError(f"f_scale={f_scale!r} must be positive: larger residuals count as outliers")
-        sigma = jax.tree.map(lambda leaf: as_array("sigma", leaf) * 1.0, sigma, is_leaf=is_array)
+        is_listed = type(sigma) in (tuple, list) and is_array(sigma)
+        sigma = jax.tree.map(lambda leaf: as_array("sigma", unmasked(leaf, np.inf)) * 1.0, sigma, is_leaf=is_array)
         whitening = _whitening(sigma)
         for leaf in jax.tree.leaves(sigma) if whitening is None and not checks.is_traced(sigma) else ():
             if not (leaf > 0).all():
@@ -59,16 +65,19 @@ class Residuals(Reading):
                     f"sigma holds {np.asarray(leaf)[~(leaf > 0)][0]}; it must hold positive standard deviations, "
                     "with inf for a point to leave out, or be a symmetric, positive definite covariance matrix"
                 )
-        return cls(sigma=sigma, whitening=whitening, f_scale=f_scale, loss=loss)
+        return cls(sigma=sigma, whitening=whitening, f_scale=f_scale, masks=masks, loss=loss, is_sigma_listed=is_listed)
 
     def __call__(self, returned: Any, shape: tuple[int, ...], xp: ModuleType) -> tuple[Any, PyTree]:
         with np.errstate(all="ignore"):
             r, counts = self.weighted(_as_arrays(returned, shape, xp), shape, xp)
             r = r if self.loss == "linear" else self._softened(r, xp)
-            return xp.where(counts.any(), (r * r).sum(axis=-1) / 2, np.nan), r
+            return xp.where(counts.any(axis=-1), (r * r).sum(axis=-1) / 2, np.nan), r
 
     def describe(self) -> str:
         return f"least_squares with the {self.loss} loss"
+
+    def numbers(self) -> list[Any]:
+        return jax.tree.leaves((self.sigma, self.whitening, self.f_scale))
 
     def _softened(self, r: Any, xp: ModuleType) -> Any:
         z = (r / self.f_scale) ** 2
@@ -82,18 +91,37 @@ class Residuals(Reading):
         counts = []
         for r, sigma in zip(jax.tree.leaves(residuals), self._sigmas(residuals), strict=True):
             own_shape = r.shape[len(shape) :]
-            if len(own_shape) == 1 and is_array(self.sigma) and np.shape(sigma) == own_shape * 2:
+            if len(own_shape) == 1 and sigma is self.sigma and np.shape(sigma) == own_shape * 2:
                 r, sigma = self._whitened(r, xp), 1.0
             sigma = _spread(sigma, own_shape, xp).reshape((1,) * len(shape) + (-1,))
             sigma = xp.where(sigma > 0, sigma, np.nan)  # a traced one could not be checked
-            is_masked = sigma == np.inf
+            is_masked = (sigma == np.inf) | self._is_missing(r, shape, xp)
             for part in (r.real, r.imag) if r.dtype.kind == "c" else (r,):
                 parts.append(xp.where(is_masked, 0, part.reshape(*shape, -1)) / xp.where(is_masked, 1, sigma))
-                counts.append(~is_masked.reshape(-1))
-        return xp.concatenate(parts, axis=-1), xp.concatenate(counts)
+                counts.append(~is_masked)
+        return xp.concatenate(parts, axis=-1), xp.concatenate(counts, axis=-1)
+
+    def _is_missing(self, r: Any, shape: tuple[int, ...], xp: ModuleType) -> Any:
+        """Say which residuals come from masked data.
+
+        NumPy also masks the result of a division by zero and the like. Leaving those out would reward a search for
+        breaking the model, so only an entry that is masked in the data may be missing.
+        """
+        own_shape = r.shape[len(shape) :]
+        may_be_missing = xp.zeros(own_shape, bool)
+        for mask in self.masks:
+            with contextlib.suppress(ValueError):  # it is the mask of another data set
+                may_be_missing = may_be_missing | xp.broadcast_to(mask, own_shape)
+        if not self.masks:
+            return xp.zeros((*shape, may_be_missing.size), bool)
+        return xp.isnan(r).reshape(*shape, -1) & may_be_missing.reshape((1,) * len(shape) + (-1,))
 
     def _sigmas(self, residuals: PyTree) -> list[Any]:
         structure: Any = jax.tree.structure(residuals)
+        if type(residuals) in (tuple, list) and structure.num_leaves == len(residuals) > 1:
+            is_listed = self.is_sigma_listed or type(self.sigma) in (tuple, list)
+            if is_listed and len(self.sigma) == len(residuals) and all(map(is_array, self.sigma)):
+                return list(self.sigma)
         if self.sigma is None or is_array(self.sigma):
             return [1.0 if self.sigma is None else self.sigma] * structure.num_leaves
         if jax.tree.structure(self.sigma) != structure:
@@ -128,7 +156,7 @@ def _whitening(sigma: PyTree) -> AnyArray | None:
 
 def _as_arrays(returned: Any, shape: tuple[int, ...], xp: ModuleType) -> PyTree:
     def as_numbers(leaf: Any) -> Any:
-        leaf = np.ma.filled(leaf * 1.0, np.nan) if np.ma.isMaskedArray(leaf) else leaf
+        leaf = unmasked(leaf)
         array = (xp if isinstance(leaf, jax.Array | list | tuple) else np).asarray(leaf)
         if array.dtype.kind in "bOSUmM":
             raise TypeError(f"residuals gave values of type {array.dtype}; they must be real or complex numbers")

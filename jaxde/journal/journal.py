@@ -9,13 +9,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxde._base.module import first_difference
+from jaxde.journal.description import Description, check_same_run
 from jaxde.journal.folder import Folder
 from jaxde.journal.lines import evaluation_in, line_of
 from jaxde.problem import Problem
 from jaxde.problem.failures import Failure
 from jaxde.problem.host import row_of
 from jaxde.problem.scores import Outputs
+
+_COUNTED = ("constraints", "equalities", "outputs")
 
 
 class Leg(NamedTuple):
@@ -33,38 +35,63 @@ class Diverged(Exception):
 class Journal:
     """A resumed run repeats the search from its start, and gets the recorded values in place of calls."""
 
-    def __init__(self, folder: Folder, problem: Problem, run: dict[str, Any]):
+    def __init__(self, folder: Folder, problem: Problem, description: Description):
         self.folder = folder
         self.problem = problem
-        self.run = json.loads(json.dumps(run))
         header = folder.read_header()
-        if header and (difference := first_difference(header["run"], self.run)):
-            raise ValueError(
-                f"the journal {folder.path} is of another run ({difference}); "
-                "repeat that run's arguments, or name a new journal"
-            )
+        if header:
+            check_same_run(folder.path, Description(header["run"], header["checks"]), description)
+        # The first call's description stays, since the first values are of that one.
+        self._header = header or description._asdict()
         self.legs = [Leg(**leg) for leg in header["legs"]] if header else []
-        self.evaluations = folder.read_lines(self._checked)
+        lines = folder.read_lines(self._checked)
+        self._check_shapes(lines)
+        self.evaluations = list(lines.values())
         self.count = len(self.evaluations)
         self._unused: dict[tuple, collections.deque] = {}
+        self._repeats: dict[tuple, Outputs | Failure] = {}
         self._recalled: dict[int, list] = {}
 
-    def _checked(self, line: bytes) -> tuple:
-        coordinates, outcome = evaluation_in(line, self.problem.sign)
+    def _checked(self, entry: Any) -> tuple:
+        coordinates, outcome = evaluation_in(entry, self.problem.sign)
         if len(coordinates) != self.problem.dim:
-            raise ValueError
+            raise ValueError(f"it has {len(coordinates)} coordinates, and the problem {self.problem.dim}")
         return coordinates, outcome
+
+    def _check_shapes(self, lines: dict[int, tuple]) -> None:
+        """A value is recorded before it can be compared with the others, so a faulty call may have left a line."""
+        sizes = {number: _sizes(outcome) for number, (_, outcome) in lines.items() if not isinstance(outcome, Failure)}
+        for usual, _ in collections.Counter(sizes.values()).most_common(1):
+            odd = [number for number in sizes if sizes[number] != usual]
+            for name, own, others in zip(_COUNTED, sizes[odd[0]], usual, strict=True) if odd else ():
+                if own != others:
+                    more = f", and so do {len(odd) - 1} later lines" if len(odd) > 1 else ""
+                    raise self.folder.damage(odd[0], f"differs: it has {own} {name} where most have {others}{more}")
 
     def add_leg(self, leg: Leg) -> None:
         self.legs.append(leg)
-        self.folder.write_header({"run": self.run, "legs": [leg._asdict() for leg in self.legs]})
+        self.folder.write_header(self._header | {"legs": [leg._asdict() for leg in self.legs]})
+
+    @property
+    def adopted(self) -> int:
+        """The number of lines from whose best the present legs began."""
+        return next((leg.adopted for leg in reversed(self.legs) if leg.adopted is not None), 0)
 
     def rewind(self) -> list[Leg]:
         """Make ready to replay the legs from the last one that adopts, and return those."""
         first = max(number for number, leg in enumerate(self.legs) if leg.adopted is not None)
+        evaluator: Any = self.problem.evaluator
+        rows = np.array([coordinates for coordinates, _ in self.evaluations], self.problem.dtype)
+        names = evaluator.names_of(rows) if evaluator.meets_repeats and len(rows) else range(len(rows))
+        first_lines = {name: number for number, name in reversed(list(enumerate(names)))}
         self._unused = {}
-        for coordinates, outcome in self.evaluations[self.legs[first].adopted :]:
-            self._unused.setdefault(coordinates, collections.deque()).append(outcome)
+        self._repeats = {}
+        for number in range(self.adopted, self.count):
+            coordinates, outcome = self.evaluations[number]
+            if first_lines[names[number]] < number:  # the search may remember that point, and not ask again
+                self._repeats[coordinates] = outcome
+            else:
+                self._unused.setdefault(coordinates, collections.deque()).append(outcome)
         return self.legs[first:]
 
     @property
@@ -74,14 +101,14 @@ class Journal:
     def _take(self, row: np.ndarray) -> Any:
         coordinates = tuple(row.tolist())
         if (outcomes := self._unused.get(coordinates)) is None:
-            return None
+            return self._repeats.get(coordinates)
         if len(outcomes) == 1:
             del self._unused[coordinates]
         return outcomes.popleft()
 
     def recall(self, calls: dict[int, np.ndarray]) -> dict[int, Any]:
         """Return the outcomes of those calls, each of a row or a batch, that are recorded."""
-        if not self._unused:
+        if not (self._unused or self._repeats):
             self._recalled = {}
             return {}
         taken = {j: [self._take(row) for row in np.atleast_2d(rows)] for j, rows in calls.items()}
@@ -100,9 +127,14 @@ class Journal:
         for j, row in enumerate(np.atleast_2d(rows)):
             if outcomes[j] is None:
                 text += (line := line_of(self.problem.layout, self.problem.sign, row, each[j]))
-                outcomes[j] = evaluation_in(line, self.problem.sign)[1]
+                outcomes[j] = evaluation_in(json.loads(line), self.problem.sign)[1]
         self.folder.append(text)
         return _as_call(outcomes, rows)
+
+
+def _sizes(outcome: Outputs) -> tuple[int, ...]:
+    parts = outcome.inequalities, outcome.equalities, outcome.columns
+    return tuple(0 if part is None else sum(map(np.size, jax.tree.leaves(part))) for part in parts)
 
 
 def _of_row(outcome: Outputs | Failure, row: int) -> Outputs | Failure:

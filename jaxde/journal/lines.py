@@ -31,9 +31,8 @@ def line_of(layout: Layout, sign: int, row: np.ndarray, outcome: Outputs | Failu
     return json.dumps(entry | {"coordinates": row.tolist()}) + "\n"
 
 
-def evaluation_in(line: str | bytes, sign: int) -> tuple[tuple[float, ...], Outputs | Failure]:
-    """Return the point's coordinates, and its outcome."""
-    entry = json.loads(line)
+def evaluation_in(entry: dict[str, Any], sign: int) -> tuple[tuple[float, ...], Outputs | Failure]:
+    """Return the point's coordinates and its outcome, from the JSON of its line."""
     coordinates = tuple(map(float, entry["coordinates"]))
     if entry["value"] is None:
         return coordinates, Failure(entry["error"], entry["traceback"])

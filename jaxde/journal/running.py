@@ -8,20 +8,16 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxde._base import checks
-from jaxde._base.identity import array_digest
-from jaxde._base.module import replace_unchecked, settings
-from jaxde._base.space import LogScale
+from jaxde._base.module import replace_unchecked
 from jaxde.driver import Ending, Job
+from jaxde.journal.description import description_of
 from jaxde.journal.folder import Folder
 from jaxde.journal.journal import Diverged, Journal, Leg
-from jaxde.operators.random import key_words
 from jaxde.optimizer import Optimizer
 from jaxde.optimizer.adopting import adopt
-from jaxde.problem import Problem
 from jaxde.problem.failures import Failures
 from jaxde.state import State, Status
 
@@ -33,15 +29,22 @@ def run_with_journal(job: Job, path: str | PathLike, budget: int, batch_size: in
     job.optimizer(budget, batch_size, None)  # refuses bad arguments before any file is made
     folder = Folder(Path(path))
     with folder.opened():
-        journal = Journal(folder, job.problem, _description(job))
+        journal = Journal(folder, job.problem, description_of(job))
         # The journal may hold failures, whatever is to be caught now.
         evaluator = job.problem.evaluator
         evaluator = replace_unchecked(evaluator, journal=journal, failures=evaluator.caught or Failures())
-        job = dataclasses.replace(job, problem=replace_unchecked(job.problem, evaluator=evaluator))
+        job = dataclasses.replace(job, problem=replace_unchecked(job.problem, evaluator=evaluator), trusts_states=True)
         last = journal.legs[-1] if journal.legs else None
         if budget < journal.count:
             raise ValueError(f"budget={budget} is less than the {journal.count} evaluations in {path}; raise it")
-        if last is None or budget < last.budget or (is_chosen and batch_size != last.batch_size):
+        has_lost_lines = journal.count < journal.adopted
+        if has_lost_lines:
+            checks.warn(
+                f"{folder.lines_file} had at least {journal.adopted} evaluations, and now has {journal.count}; "
+                "the run goes on from those that are left",
+                UserWarning,
+            )
+        if last is None or has_lost_lines or budget < last.budget or (is_chosen and batch_size != last.batch_size):
             journal.add_leg(Leg(budget, batch_size, adopted=journal.count))
         elif budget > last.budget:
             journal.add_leg(Leg(budget, last.batch_size))
@@ -60,6 +63,8 @@ def run_with_journal(job: Job, path: str | PathLike, budget: int, batch_size: in
 def _run_legs(job: Job, journal: Journal) -> Ending:
     failures: Any = job.problem.evaluator.caught
     failures.count, failures.first = 0, None
+    # The legs share what is known of the points, so that none is evaluated twice.
+    job = dataclasses.replace(job, problem=job.problem.traced(list))
     *earlier, last = legs = journal.rewind()
     start: Any = functools.partial(_adopted, job, journal.evaluations[: legs[0].adopted]) if legs[0].adopted else None
     for leg in earlier:
@@ -74,35 +79,6 @@ def _adopted(job: Job, evaluations: list[tuple], opt: Optimizer) -> State:
     rows, outcomes = zip(*evaluations, strict=True)
     evaluator: Any = opt.problem.evaluator
     scores = evaluator.scored(evaluator.joined(list(outcomes), [()] * len(rows)))
-    return adopt(opt.traced().engine, job.key, np.array(rows, opt.problem.dtype), scores)
-
-
-def _description(job: Job) -> dict[str, Any]:
-    """Return what must stay the same for the recorded values to be of this run."""
-    problem = job.problem
-    functions = problem.evaluator.functions
-    found: dict[str, Any] = {
-        "key": np.asarray(key_words(job.key)).tolist(),
-        "goal": functions.reading.describe(),
-        "precision": str(problem.dtype),
-        "noisy": problem.noisy,
-        "constraints": bool(functions.inequalities) or "inequalities" in functions.joint,
-        "equalities": bool(functions.equalities) or "equalities" in functions.joint,
-        "has_aux": "aux" in functions.joint,
-    }
-    if (numbers := jax.tree.leaves(functions.reading)) != []:
-        found["sigma and f_scale"] = [array_digest(np.asarray(leaf, float)) for leaf in numbers]
-    algorithm = {"algorithm": "the default"} if job.is_default else settings(job.solver, "algorithm")
-    return found | _space_of(problem) | algorithm
-
-
-def _space_of(problem: Problem) -> dict[str, Any]:
-    layout = dataclasses.replace(problem.layout, integers=b"")
-    columns = layout.names, layout.all_scales, *map(layout.split, (*problem.bounds, problem.layout.is_integer))
-    found = {}
-    for name, scale, low, high, is_integer in zip(*columns, strict=True):
-        if isinstance(scale, LogScale):  # the last bits of a logarithm may differ between machines
-            low, high = (np.vectorize(lambda end: float(f"{end:.10g}"))(np.exp(ends)) for ends in (low, high))
-        entry = {"scale": scale.describe(), "low": low.tolist(), "high": high.tolist(), "whole": is_integer.tolist()}
-        found[f"parameter {name or 'x'}"] = repr(entry)  # as text, in which 1, 1.0 and True differ
-    return found
+    points = np.array(rows, opt.problem.dtype)
+    evaluator.remember(points, scores)
+    return adopt(opt.traced().engine, job.key, points, scores)

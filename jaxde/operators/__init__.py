@@ -26,6 +26,7 @@ from jaxde.operators.donors import (
     weighted_ranks,
 )
 from jaxde.operators.eigenvector import Eigenvector, principal_axes
+from jaxde.operators.folding import fold
 from jaxde.operators.generation import Generation
 from jaxde.operators.mutation import (
     Best,
@@ -108,6 +109,7 @@ __all__ = [
     "dominates",
     "empty_archive",
     "exponential",
+    "fold",
     "free_indices",
     "gain_weights",
     "is_on_front",

@@ -76,13 +76,15 @@ def scaled_violation(points: Points, units: Array) -> Array:
     return jnp.where(jnp.isnan(total), jnp.inf, total)
 
 
-def newton_steps(population: Points, points: Array) -> Array:
-    """Return each point after the least move that satisfies the constraints which a linear model says that it breaks.
-
-    The model has the gradients that fit the population best, and passes through the member nearest to the point.
-    """
+def _is_usable(population: Points) -> Array:
     assert population.constraint_values is not None
-    usable = (population.mask & jnp.isfinite(population.constraint_values).all(axis=1))[:, None]
+    return (population.mask & jnp.isfinite(population.constraint_values).all(axis=1))[:, None]
+
+
+def fitted_gradients(population: Points) -> tuple[Array, Array]:
+    """Return the constraints' gradients that fit the population best, per unit of its spread, and that spread."""
+    assert population.constraint_values is not None
+    usable = _is_usable(population)
 
     def centre(rows: Array) -> Array:
         return jnp.where(usable, rows - jnp.mean(rows, 0, keepdims=True, where=usable), 0)
@@ -90,7 +92,16 @@ def newton_steps(population: Points, points: Array) -> Array:
     x = centre(population.x)
     spread = jnp.abs(x).max(axis=0, keepdims=True)
     spread = jnp.where(spread > 0, spread, 1)
-    jacobian = _least_squares(x / spread, centre(population.constraint_values)).T
+    return shortest_solution(x / spread, centre(population.constraint_values)).T, spread
+
+
+def newton_steps(population: Points, points: Array) -> Array:
+    """Return each point after the least move that satisfies the constraints which a linear model says that it breaks.
+
+    The model has the gradients that fit the population best, and passes through the member nearest to the point.
+    """
+    usable = _is_usable(population)
+    jacobian, spread = fitted_gradients(population)
     lengths = jnp.linalg.norm(jacobian, axis=1)
 
     def step(point: Array) -> Array:
@@ -99,13 +110,13 @@ def newton_steps(population: Points, points: Array) -> Array:
         expected = jnp.asarray(population.constraint_values)[nearest] + matmul(jacobian, offsets[nearest])
         weights = jnp.where((expected > 0) & (lengths > 0), 1 / lengths, 0)
         # A little past the edge, so that rounding does not leave the point outside.
-        move = _least_squares(weights[:, None] * jacobian, (1 + 1e-6) * (weights * expected)[:, None])[:, 0]
+        move = shortest_solution(weights[:, None] * jacobian, (1 + 1e-6) * (weights * expected)[:, None])[:, 0]
         return point - jnp.where(jnp.isfinite(move).all(), move * spread[0], 0)
 
     return jax.vmap(step)(points)
 
 
-def _least_squares(matrix: Array, wanted: Array) -> Array:
+def shortest_solution(matrix: Array, wanted: Array) -> Array:
     """Return the shortest solution, through the smaller of the two normal matrices and with a slight ridge."""
 
     def solve(normal: Array, right: Array) -> Array:

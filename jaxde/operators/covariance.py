@@ -36,8 +36,10 @@ class CovarianceAdaptation(Module):
         m ← m + σ·Σ w_i·y_i,    C ← (1 − c_1 − c_μ·Σ w_i)·C + c_1·p_c·p_cᵀ + c_μ·Σ w_i·y_i·y_iᵀ
 
     The y_i are the samples' steps from the mean in units of σ, best first. A Cholesky factor stands in for the
-    eigenvectors (Krause, Arbonès and Igel 2016). A sample outside the box is clipped, and learnt from where it was
-    evaluated. `jaxde.cma_es` is this as a solver.
+    eigenvectors (Krause, Arbonès and Igel 2016). `jaxde.cma_es` is this as a solver.
+
+    It knows no bounds. In a box, evaluate `fold(samples, gen.box)`, and give `tell` the samples as they were drawn:
+    `trials.replace(x=samples)`. Learning from clipped samples can collapse the distribution onto a face.
 
     With `diagonal`, C has only variances, which learn about D/3 times as fast (Ros and Hansen 2008).
     """
@@ -66,6 +68,14 @@ class CovarianceAdaptation(Module):
         steps = state.sigma * (z * state.cholesky[None] if self.diagonal else matmul(z, state.cholesky.T))
         return state.mean[None] + steps * gen.box.widths[None]
 
+    def steps_to(self, gen: Generation, state: CMAState, x: Array) -> tuple[Array, Array]:
+        """Return the steps y from the mean to some points in units of σ, and the normal draws z that give them."""
+        widths = gen.box.widths
+        y = jnp.where(widths[None] > 0, (x - state.mean[None]) / (state.sigma * widths[None]), 0)
+        if self.diagonal:
+            return y, y / state.cholesky[None]
+        return y, lax.linalg.triangular_solve(state.cholesky, y, lower=True, transpose_a=True)
+
     def tell(self, gen: Generation, state: CMAState, trials: Points) -> CMAState:
         """Move the distribution towards the better samples."""
         ranked = trials.sorted()
@@ -73,13 +83,9 @@ class CovarianceAdaptation(Module):
         rates = learning_rates(self.samples, gen.dim, bool(self.diagonal))
         weights = jnp.asarray(rates.weights, widths.dtype)
 
-        y = jnp.where(widths[None] > 0, (ranked.x - state.mean[None]) / (state.sigma * widths[None]), 0)
-        if self.diagonal:
-            z = y / state.cholesky[None]
-        else:
-            z = lax.linalg.triangular_solve(state.cholesky, y, lower=True, transpose_a=True)
+        y, z = self.steps_to(gen, state, ranked.x)
         lengths = jnp.sqrt(matmul(z**2, jnp.ones(gen.dim, z.dtype)))
-        # Clipping can move a sample in a direction that the distribution all but excludes.
+        # A trial that was repaired or put in by hand may lie in a direction that the distribution all but excludes.
         shrinkage = jnp.minimum(1, (math.sqrt(gen.dim) + 3) / lengths)
         recombination = jnp.maximum(weights, 0) * shrinkage
         y_w = matmul(recombination, y)

@@ -10,8 +10,12 @@ from jax import Array, lax
 from jaxde._base.arithmetic import count
 from jaxde.operators.points import Points, inverse
 
+# If most points lie within this share of an objective's range from one end, the others are wild.
+_TAME = 0.05
+_SIZES_OF_WILD = 3  # such as two penalties, and a value that is merely large
+
 Pruning = Callable[[Array, Array, Array], Array]
-"""`pruning(z, front, surplus)` returns the mask `front` without so many of its rows. z is scaled to [0, 1] on them."""
+"""`pruning(z, front, surplus)` returns the mask `front` without so many of its rows. z is as `scaled` gives it."""
 
 
 def violations_of(points: Points) -> Array:
@@ -83,7 +87,27 @@ def survivors(points: Points, size: int, pruning: Pruning) -> Array:
 
 
 def scaled(objectives: Array, among: Array) -> Array:
-    """Return the objectives with their ranges over some rows mapped to [0, 1], and 0 for the other rows."""
-    least = jnp.min(objectives, axis=0, keepdims=True, where=among[:, None], initial=jnp.inf)
-    ranges = jnp.max(objectives, axis=0, keepdims=True, where=among[:, None], initial=-jnp.inf) - least
-    return jnp.where(among[:, None], (objectives - least) / jnp.where(ranges > 0, ranges, 1), 0)
+    """Return the objectives with their ranges over some rows mapped to [0, 1], and 0 for the other rows.
+
+    Wild values, such as penalties, are left out of the range. They come to lie outside [0, 1], on a logarithmic scale.
+    """
+    among = among[:, None]
+
+    def ends(rows: Array) -> tuple[Array, Array]:
+        least = jnp.min(objectives, axis=0, keepdims=True, where=rows, initial=jnp.inf)
+        return least, jnp.max(objectives, axis=0, keepdims=True, where=rows, initial=-jnp.inf)
+
+    def without_wild(_: Array, tame: Array) -> Array:
+        least, most = ends(tame)
+        reach = _TAME * most - _TAME * least
+        is_low = tame & (objectives <= least + reach)
+        is_high = tame & (objectives >= most - reach)
+        bulk = jnp.where(count(is_low)[None] >= count(is_high)[None], is_low, is_high)
+        low, high = ends(bulk)
+        return jnp.where((2 * count(bulk)[None] > count(among)[None]) & (low < high), bulk, tame)
+
+    least, most = ends(lax.fori_loop(0, _SIZES_OF_WILD, without_wild, jnp.broadcast_to(among, objectives.shape)))
+    z = (objectives - least) / jnp.where(most > least, most - least, 1)
+    inside = jnp.clip(z, 0, 1)
+    beyond = jnp.minimum(jnp.abs(z - inside), jnp.finfo(z.dtype).max)
+    return jnp.where(among, inside + jnp.sign(z - inside) * jnp.log1p(beyond), 0)

@@ -83,7 +83,7 @@ class Engine(Settings):
         outputs = jnp.full((len(points), state.output_count), jnp.nan, points.x.dtype)
         return self.points(points.x, Scores(points.fitness, points.violation, None, values, outputs), state)
 
-    def _room(self, state: State) -> Array:
+    def room(self, state: State) -> Array:
         """Return the evaluations that this generation may spend. A phase that can be extended may pass its window."""
         if self.plan is None or (schedule := state.schedule) is None:
             return self.budget - state.nfev
@@ -102,7 +102,7 @@ class Engine(Settings):
             count = self.solver.request(gen, self.slot(state).memory).count  # type: ignore[assignment]
         if jnp.ndim(points) != 2 or points.shape[1] != self.problem.dim:
             raise ValueError(f"ask gave trials of shape {jnp.shape(points)}; it must give rows of {self.problem.dim}")
-        size = jnp.minimum(len(points) if count is None else jnp.minimum(count, len(points)), self._room(state))
+        size = jnp.minimum(len(points) if count is None else jnp.minimum(count, len(points)), self.room(state))
         size = size.astype(jnp.int32)
         is_nan = None
         if has_users_code(self.solver):  # confining would turn its NaN into a corner of the box, in silence
@@ -155,7 +155,7 @@ class Engine(Settings):
         requested = self.solver.request(self.generation(state, proposal.key, "request"), self.slot(state).memory)
         count = jnp.minimum(requested.jacobians, jnp.minimum(proposal.size, spec.jacobian_rows)).astype(jnp.int32)
         if spec.jacobian_cost:
-            count = jnp.minimum(count, (self._room(state) - proposal.size) // spec.jacobian_cost)
+            count = jnp.minimum(count, (self.room(state) - proposal.size) // spec.jacobian_cost)
         x = proposal.points[: spec.jacobian_rows]
         compute = jax.jit(jax.vmap(lambda row: self.jacobian(row)[: self.jacobian_height(state)]))  # type: ignore[misc]
         zeros = jnp.zeros_like(jax.eval_shape(compute, x))
@@ -220,7 +220,7 @@ class Engine(Settings):
             verdicts = [(schedule.position == at) & rule(gen, memory) for at, rule in rules.items() if rule]
             return jnp.array(verdicts, bool).any()
 
-        is_spent = (self._room(state) <= 0) | ((gen.nfev >= gen.budget) & ~holds("extend"))
+        is_spent = (self.room(state) <= 0) | ((gen.nfev >= gen.budget) & ~holds("extend"))
         has_stalled = self.patience is not None and schedule.stalled >= self.patience
         is_over = is_spent | has_stalled | holds("until") | self.solver.done(gen, memory)
         return state.replace(schedule=schedule._replace(is_over=is_over))

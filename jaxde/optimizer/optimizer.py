@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.compiling import for_caller
-from jaxde._base.layout import namespace
+from jaxde._base.layout import namespace, unmasked
 from jaxde._base.module import Module, initialise, replace_unchecked, settings
 from jaxde._base.types import Count, PyTree
 from jaxde.contract import Algorithm, Solver
@@ -28,6 +28,7 @@ from jaxde.optimizer.stages import rows_worth_a_stage
 from jaxde.optimizer.tracing import trace_functions
 from jaxde.problem import Problem
 from jaxde.problem.call import Call
+from jaxde.problem.precision import check_resolution
 from jaxde.problem.reading import Objectives
 from jaxde.problem.scores import Outputs, objective_values
 from jaxde.state import Result, State
@@ -203,6 +204,7 @@ class Optimizer(Module):
         if state.proposal is None:
             raise ValueError("tell needs the state that ask returned: candidates, state = opt.ask(state, key)")
         points, count, *_ = state.proposal
+        values, constraints, equalities = map(unmasked, (values, constraints, equalities))
         xp = namespace(values, constraints, equalities)
         is_short = not checks.is_traced(count) and np.shape(xp.asarray(values))[:1] == (int(count),)
         shape = (int(count) if is_short else len(points),)
@@ -212,6 +214,7 @@ class Optimizer(Module):
         values = objective_values(xp.asarray(values), shape, xp, "values")
         if not checks.is_traced(count) and not count:
             return state.replace(proposal=None)
+        check_resolution(values, points, count, self.problem.box)
         g, h = (None if part is None else xp.asarray(part) for part in (constraints, equalities))
         scores = self.problem.evaluator.told_scores(Outputs(values, g, h, aux, columns), points, count)
         return self._for_caller(ask_and_tell.tell(self._last_traced(), state, scores))
@@ -232,6 +235,9 @@ class Optimizer(Module):
         The budget may be larger than before. A population that has shrunk then takes back former members until it
         has the size planned for this point of the longer run, and the algorithm's memory starts afresh. A chain
         spends the further evaluations on a new round.
+
+        A state is refused if its best point has another value or violation now. Under `jit` the run then has the
+        status `STALE`. A host function is called to find out only if it or its data have changed, and that call counts.
         """
         return self._for_caller(resume(self.traced().engine, state))
 

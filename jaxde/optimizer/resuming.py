@@ -14,32 +14,34 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.arithmetic import round_to_int
-from jaxde._base.module import first_difference, replace_unchecked, tree_where
+from jaxde._base.module import replace_unchecked, tree_where
 from jaxde._base.types import PyTree
 from jaxde.operators.points import Points
 from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer.compiled import Transition, hand_over
 from jaxde.optimizer.engine import Engine
+from jaxde.optimizer.remeasuring import remeasure
+from jaxde.optimizer.settings import origin_difference
 from jaxde.optimizer.starting import with_empty_solvers
-from jaxde.state import Proposal, State
+from jaxde.state import Proposal, State, Status
 
 
-def resume(engine: Engine, state: State) -> State:
-    """See `Optimizer.resume`."""
+def resume(engine: Engine, state: State, is_trusted: bool = False) -> State:
+    """See `Optimizer.resume`. A state `is_trusted` if the same call has made it."""
     saved = dict(state.origin)
     now = dict(engine.origin())
     may_differ = {"history_at", "budget"} if int(saved["budget"]) <= engine.budget else {"history_at"}
-    if difference := first_difference(saved, now | {name: saved[name] for name in may_differ}):
+    if difference := origin_difference(saved, now | {name: saved[name] for name in may_differ}):
         raise ValueError(f"state comes from a different run ({difference}); pass the same arguments as then")
     if not checks.is_traced((state.numbers, engine.problem.bounds)):
         _check_box(engine, state)
         missed = [count for count in engine.history_at if count < np.max(state.nfev) and count not in _counts(state)]
         if missed:
             raise ValueError(f"history_at holds {missed[0]}, which the state passed without recording; leave it out")
-    state = replace_unchecked(state, layout=engine.problem.layout)
-    return hand_over(
-        engine, replace_unchecked(_resume(engine.outline(), replace_unchecked(state, aux=None)), aux=state.aux)
-    )
+    is_stale, spent = (False, 0) if is_trusted else remeasure(engine, state)
+    bare = replace_unchecked(state, layout=engine.problem.layout, aux=None)
+    resumed = _resume(engine.outline(), bare, is_stale, np.int32(spent))
+    return hand_over(engine, replace_unchecked(resumed, aux=state.aux))
 
 
 def take_over(engine: Engine, state: State, key: Array) -> State:
@@ -50,7 +52,8 @@ def take_over(engine: Engine, state: State, key: Array) -> State:
 
 @Transition
 def _take_over(engine: Engine, state: State, key: Array) -> State:
-    return with_empty_solvers(engine, state, key).replace(numbers=engine.numbers(), origin=engine.origin())
+    state = with_empty_solvers(engine, state, key)
+    return state.replace(numbers=engine.numbers(), origin=engine.origin())
 
 
 def _counts(state: State) -> tuple[int, ...]:
@@ -71,7 +74,7 @@ def _check_box(engine: Engine, state: State) -> None:
 
 
 @Transition
-def _resume(engine: Engine, state: State) -> State:
+def _resume(engine: Engine, state: State, is_stale: Array, spent: Array) -> State:
     def carry_over(values: Array, so_far: ArrayLike = jnp.nan) -> Array:
         recorded = dict(zip(_counts(state), values, strict=True))
         entries = [recorded.get(count, jnp.where(count >= state.nfev, so_far, jnp.nan)) for count in engine.history_at]
@@ -82,20 +85,23 @@ def _resume(engine: Engine, state: State) -> State:
     if has_more_budget and engine.plan is None and state.members.present is not None:
         state = _regrow(engine, state)
     state = state.replace(
+        nfev=state.nfev + spent,
         history=history,
         traces=jax.tree.map(carry_over, state.traces),
         numbers=engine.numbers(),
+        checksum=engine.checksum,
         origin=engine.origin(),
         proposal=None,
     )
     if (schedule := state.schedule) is not None:
         # A chain spends a larger budget on a new round, and starts one if its solvers have other sizes now.
         anew = with_empty_solvers(engine, state, schedule.key)
-        # One that had ended ends again when it hands over.
-        ended = schedule._replace(is_over=schedule.is_over | (schedule.position == len(schedule.starts)))
+        # A chain that had ended is marked as being at the end of a phase, so that `hand_over` ends it again.
+        has_ended = schedule.position == len(schedule.starts)
+        ended = schedule._replace(is_over=schedule.is_over | has_ended | (engine.room(state) <= 0))
         are_alike = _shapes(anew.memory) == _shapes(state.memory)
         state = anew if has_more_budget or not are_alike else state.replace(schedule=ended)
-    return state.replace(status=engine.status(state))
+    return state.replace(status=jnp.where(is_stale, Status.STALE.value, engine.status(state)))
 
 
 def _shapes(tree: PyTree) -> list[tuple[int, ...]]:
@@ -133,6 +139,7 @@ def state_from_record(engine: Engine, stored: dict[str, Any], constraint_count: 
         memory=None,
         traces={name[8:-2]: array for name, array in stored.items() if name.startswith("traces[")} or None,
         numbers=stored["numbers"],
+        checksum=stored.get("checksum"),
         origin=(),
         layout=engine.problem.layout,
         constraint_count=constraint_count,

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxde._base.module import Module, once_per_module, replace_unchecked, static
+from jaxde._base.module import Module, first_difference, once_per_module, replace_unchecked, static
+from jaxde._base.space import with_sorted_options
 from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.contract import Solver, Spec
 from jaxde.operators.box import Box
@@ -29,6 +30,12 @@ class Slot(NamedTuple):
     memory: PyTree
 
 
+def origin_difference(saved: dict[str, str], now: dict[str, str]) -> str | None:
+    """Describe a setting on which two origins disagree. The order in which a `Choice` lists its options is none."""
+    saved, now = (side | {"space": with_sorted_options(side.get("space", "None"))} for side in (saved, now))
+    return first_difference(saved, now)
+
+
 class Settings(Module):
     """The checked settings of a run.
 
@@ -39,6 +46,7 @@ class Settings(Module):
         min_saving: the rows that a further stage must save.
         is_brief: whether this is a chain's run that is too short to repay XLA's optimiser.
         revision: None until the user's functions are traced. It then stands for their code in the solvers.
+        checksum: the problem's, when the functions were last looked at.
         sampling_mask: the bits in which the key of the first points differs from the run's.
     """
 
@@ -64,6 +72,7 @@ class Settings(Module):
     revision: str | None = static(default=None)
     jacobian: Program | None = None
     sampling_mask: AnyArray | None = None
+    checksum: AnyArray | None = None
 
     @property
     def solver(self) -> Solver:
@@ -125,6 +134,7 @@ class Settings(Module):
         } | ({"trace": True} if self.trace else {})
         described |= {"goal": "maximize"} if self.problem.sign < 0 else {}
         described |= {"space": [scale.describe() for scale in scales]} if (scales := self.problem.layout.scales) else {}
+        described |= {"parameters": names} if (names := self.problem.layout.describe()) else {}
         return *self.settings, *((name, str(value)) for name, value in described.items())
 
     def slot(self, state: State) -> Slot:

@@ -62,6 +62,7 @@ def blank(engine: Engine, x: Array, key: Array, constraint_count: int = 1, outpu
         stalled=zero,
         status=zero,
         numbers=engine.numbers(),
+        checksum=engine.checksum,
         origin=engine.origin(),
         layout=engine.problem.layout,
         constraint_count=constraint_count,

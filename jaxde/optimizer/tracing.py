@@ -27,7 +27,7 @@ def trace_functions(engine: Engine) -> Engine:
     """Return an engine whose structure differs from an earlier one's whenever it must be compiled again."""
     if engine.revision is not None:
         return engine
-    engine = with_revision(engine)
+    engine = replace_unchecked(with_revision(engine), checksum=engine.problem.checksum())
     if engine.wants_gradients and any(each.spec.jacobian_rows for each in engine.for_each_solver()):
         engine = _with_jacobian(engine)
     engine = _weigh_objective(engine)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import keystr
 
-from jaxde._base.checks import is_traced
+from jaxde._base.checks import is_traced, warn
+from jaxde._base.labels import aligned
 from jaxde._base.layout import Layout, Leaves, as_array, is_array, namespace
+from jaxde._base.reach import takes_values_in_order
 from jaxde._base.space import ChoiceScale, IntegerScale, LogScale, Parameter, Scale
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.box import Box
@@ -29,6 +32,7 @@ def read_bounds(lower: PyTree, upper: PyTree, like: PyTree) -> tuple[Layout, PyT
         return _read_space(lower)
     if upper is None and lower is not None:
         lower, upper = _from_pairs(lower)
+    upper = aligned("upper", upper, lower)
     return Layout.of(lower, upper, like), lower, upper
 
 
@@ -56,8 +60,37 @@ def _check_pair(path: tuple, node: object) -> None:
     if not _is_pair(node):
         raise TypeError(
             f"upper is missing, and parameter {keystr(path)} has {node!r} for a pair (low, high); "
-            "for a list of options, use jaxde.Choice"
+            "for an array, give (lows, highs), and for a list of options, use jaxde.Choice"
         )
+    ends: Any = node
+    if all(_is_range(end) for end in ends):
+        warn(
+            f"parameter {keystr(path)} has {node!r}, which is read as the lows {ends[0]!r} and the highs {ends[1]!r}, "
+            "and not as two ranges; to be clear, write (np.array(lows), np.array(highs))",
+            UserWarning,
+        )
+
+
+def _is_range(node: Any) -> bool:
+    return _is_pair(node) and not is_traced(node) and not np.ndim(node[0]) and node[0] < node[1]
+
+
+def check_order(bounds: PyTree, functions: tuple) -> None:
+    """Warn if a function takes the values of a dict in order, and JAX's order of its keys is not the written one."""
+    keys = _unsorted_keys(bounds)
+    if keys and takes_values_in_order(functions):
+        warn(
+            f"the bounds list {keys}, but a solution has its keys sorted, so values() gives {sorted(keys)}; "
+            "take the parameters by name, or write the bounds in that order",
+            UserWarning,
+        )
+
+
+def _unsorted_keys(tree: PyTree) -> list | None:
+    if type(tree) is not dict:
+        return None
+    inner = (keys for keys in map(_unsorted_keys, tree.values()) if keys)
+    return list(tree) if list(tree) != sorted(tree) else next(inner, None)
 
 
 def _read_space(space: PyTree) -> tuple[Layout, Leaves, Leaves]:
@@ -78,7 +111,7 @@ def _read_space(space: PyTree) -> tuple[Layout, Leaves, Leaves]:
     return layout.with_integers(Leaves(are_whole)) if any(are_whole) else layout, lower, upper
 
 
-def make_box(layout: Layout, lower: PyTree, upper: PyTree, start: tuple[PyTree, PyTree] | None, dtype: np.dtype) -> Box:
+def make_box(layout: Layout, lower: PyTree, upper: PyTree, start: tuple[PyTree, ...] | None, dtype: np.dtype) -> Box:
     """The box of the search."""
     if start is not None and not (isinstance(start, tuple | list) and len(start) == 2):
         raise TypeError(f"start={start!r} must be a pair (lower, upper)")

@@ -30,6 +30,10 @@ class Functions(Module):
         return [call for call in (self.objective, self.inequalities, self.equalities) if call is not None]
 
     @property
+    def has_equalities(self) -> bool:
+        return self.equalities is not None or "equalities" in self.joint
+
+    @property
     def are_settled(self) -> bool:
         return all(isinstance(call, SettledCall) for call in self.calls)
 

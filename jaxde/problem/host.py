@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import functools
 import math
+import operator
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
@@ -15,7 +16,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base.checks import is_traced
-from jaxde._base.layout import Layout
+from jaxde._base.interrupts import holding_interrupts
+from jaxde._base.layout import Layout, unmasked
 from jaxde._base.module import replace_unchecked, static
 from jaxde._base.opaque import Opaque
 from jaxde._base.types import AnyArray, Count, PyTree
@@ -24,7 +26,7 @@ from jaxde.problem.failures import Failure, Failures
 from jaxde.problem.functions import Functions
 from jaxde.problem.reading import Reading
 from jaxde.problem.scores import Outputs, Scores
-from jaxde.problem.workers import OutOfTime, WorkerDied, as_they_arrive, workers_of
+from jaxde.problem.workers import OutOfTime, WorkerDied, as_mapped, as_they_arrive, workers_of
 
 _MAX_BYTES_KNOWN = 2**28
 
@@ -54,7 +56,8 @@ def _called(functions: Functions, layout: Layout, caught: tuple, rows: np.ndarra
         return outputs
     # Copies, since a simulator may fill the same array at every call.
     kept = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, aux)
-    return Outputs(values, jax.tree.map(np.array, inequalities), jax.tree.map(np.array, equalities), kept, columns)
+    g, h = jax.tree.map(lambda leaf: np.array(unmasked(leaf)), (inequalities, equalities))
+    return Outputs(values, g, h, kept, columns)
 
 
 class Host(Evaluator):
@@ -87,9 +90,24 @@ class Host(Evaluator):
     def until(self, deadline: float) -> Self:
         return replace_unchecked(self, deadline=deadline)
 
+    @property
+    def meets_repeats(self) -> bool:
+        """Whether a search may come to a point again, and its value is then known."""
+        return bool(self.layout.integer_mask.any()) and not self.noisy
+
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
-        repeats = self.layout.integer_mask.any() and not self.noisy
-        return replace_unchecked(self, known=Opaque({})) if repeats and self.known is None else self
+        return replace_unchecked(self, known=Opaque({})) if self.meets_repeats and self.known is None else self
+
+    def names_of(self, rows: AnyArray) -> list[tuple[bool, bytes]]:
+        """Return keys of `known`, which are equal for rows that round to the same solution."""
+        solutions = np.where(self.layout.integer_mask, np.round(rows) + 0.0, rows)
+        return [(self.with_outputs, row.tobytes()) for row in solutions]
+
+    def remember(self, rows: AnyArray, scores: Scores | None) -> None:
+        if self.known is not None:
+            known: Any = self.known.value
+            for j, name in enumerate(self.names_of(rows)):
+                known[name] = jax.tree.map(operator.itemgetter(slice(j, j + 1)), scores)
 
     def scores(
         self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
@@ -100,20 +118,20 @@ class Host(Evaluator):
         size = sum(part.nbytes for part in jax.tree.leaves(next(iter(known.values()), None)))
         if len(known) * (rows[0].nbytes + size + 500) > _MAX_BYTES_KNOWN:
             known.clear()
-        names = [row.tobytes() for row in np.where(self.layout.integer_mask, np.round(rows) + 0.0, rows)]
-        new = list({name: j for j, name in enumerate(names) if name not in known}.values())
+        names = self.names_of(rows)
+        new = rows[np.array(list({name: j for j, name in enumerate(names) if name not in known}.values()), int)]
 
-        def gathered(scores: Scores | None, evaluated: Iterable[int]) -> tuple[Any, list[int]]:
-            for at, j in enumerate(evaluated):
-                known[names[new[j]]] = jax.tree.map(lambda part, at=at: part[at : at + 1], scores)
+        def gathered() -> tuple[Any, list[int]]:
             present = [j for j, name in enumerate(names) if name in known]
             parts = [known[names[j]] for j in present]
             return jax.tree.map(_stacked_rows, *parts) if parts else None, present
 
         try:
-            return gathered(super().scores(rows[new]) if new else None, range(len(new)))[0]
+            self.remember(new, super().scores(new) if len(new) else None)
         except Halted as halted:
-            raise Halted(*gathered(halted.scores, halted.rows)) from halted.__cause__
+            self.remember(new[np.array(halted.rows, int)], halted.scores)
+            raise Halted(*gathered()) from halted.__cause__
+        return gathered()[0]
 
     def constraint_outputs(self, rows: AnyArray, count: Count) -> Outputs:
         _refuse_traced((rows, count))
@@ -135,7 +153,11 @@ class Host(Evaluator):
             missing = {j: points for j, points in calls.items() if j not in found}
             with contextlib.closing(self._arrivals(missing)) as arrivals:
                 for j, outcome in arrivals:
-                    found[j] = outcome if self.journal is None else self.journal.record(calls[j], outcome)
+                    if self.journal is None:
+                        found[j] = outcome
+                    else:
+                        with holding_interrupts():  # or a line might be written and not counted
+                            found[j] = self.journal.record(calls[j], outcome)
         except (KeyboardInterrupt, _Stop, OutOfTime, WorkerDied) as halt:
             cause = StopIteration(*halt.args) if isinstance(halt, _Stop) else halt
             evaluated = [j for j in range(len(rows)) if j - j % step in found]
@@ -144,18 +166,18 @@ class Host(Evaluator):
 
     def _arrivals(self, calls: dict[int, np.ndarray]) -> Any:
         """Yield the number and the outcome of each call, in any order."""
-        call = functools.partial(_called, self.functions, self.layout, self.failures.caught if self.failures else ())
+        caught = self.failures.caught if self.failures else ()
+        call = functools.partial(_called, self.functions, self.layout, caught)
+        pool: Any = self.executor or self.map
         if self.executor is not None:
-            yield from as_they_arrive(self.executor.value, call, calls, self.deadline)  # type: ignore[arg-type]
-            return
-        outcomes: Iterator = iter((self.map.value if self.map else map)(call, list(calls.values())))  # type: ignore[operator]
-        count = 0
-        for count, arrival in enumerate(zip(calls, outcomes, strict=False), 1):
-            yield arrival
-            if count < len(calls) and time.monotonic() > self.deadline:
-                raise OutOfTime
-        if (count := count + sum(1 for _ in outcomes)) != len(calls):
-            raise ValueError(f"map gave {count} results for {len(calls)} points; it must give one each")
+            yield from as_they_arrive(pool.value, call, calls, self.deadline, caught)
+        elif pool is not None and pool.value is not map:
+            yield from as_mapped(pool.value, call, calls)
+        else:
+            for count, (number, points) in enumerate(calls.items(), 1):
+                yield number, call(points)
+                if count < len(calls) and time.monotonic() > self.deadline:
+                    raise OutOfTime
 
     def _settled(self, found: dict[int, Any], calls: dict[int, np.ndarray]) -> Outputs:
         numbers = sorted(found)

@@ -10,7 +10,9 @@ import numpy as np
 
 from jaxde._base.checks import is_traced, warn
 from jaxde._base.layout import Layout, namespace
+from jaxde._base.space import ChoiceScale, IntegerScale, LogScale
 from jaxde._base.types import PyTree
+from jaxde.operators.box import Box
 
 _FLOAT32 = np.finfo(np.float32)
 _REMEDY = (
@@ -19,6 +21,8 @@ _REMEDY = (
 )
 # A range with fewer distinct numbers than this is too coarse to search in.
 _MIN_STEPS = 1000
+# Points nearer than this share of the box tie in any run that converges.
+_APART = 0.01
 
 
 def precision(given: PyTree, host: bool) -> np.dtype:
@@ -66,6 +70,54 @@ def check_bounds(layout: Layout, low: Any, high: Any, dtype: np.dtype) -> None:
         if troubled.any():
             _warn(described(troubled, trouble))
             return
+
+
+def check_space(layout: Layout, lower: PyTree, upper: PyTree, dtype: np.dtype) -> None:
+    """Refuse a `Log`, an `Integer` or a `Choice` whose values the arrays of a traced function cannot hold."""
+    if not layout.scales or is_traced((lower, upper)):
+        return
+    ends = zip(layout.leaves("lower", lower), layout.leaves("upper", upper), strict=True)
+    for path, scale, (low, high) in zip(layout.paths, layout.scales, ends, strict=True):
+        given = np.concatenate([np.ravel(low), np.ravel(high)])
+        if isinstance(scale, LogScale):
+            tables = [(np.exp(given), dtype)]
+        elif isinstance(scale, IntegerScale):
+            tables = [(given, jax.dtypes.canonicalize_dtype(int))]
+        elif isinstance(scale, ChoiceScale):
+            tables = [(table, jax.dtypes.canonicalize_dtype(table.dtype)) for table in jax.tree.leaves(scale.table())]
+        else:
+            continue
+        for values, kind in tables:
+            if len(lost := _out_of_range(values, kind)):
+                raise ValueError(f"parameter {path} reaches {lost[0]:g}, which {kind} cannot represent; {_REMEDY}")
+
+
+def _out_of_range(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if dtype.kind in "iu":
+        return values[(values < np.iinfo(dtype).min) | (values > np.iinfo(dtype).max)]
+    if dtype != np.float32:
+        return np.empty(0)
+    sizes = np.abs(values.astype(float))
+    return values[np.isfinite(sizes) & (sizes > 0) & ((sizes < float(_FLOAT32.tiny)) | (sizes > float(_FLOAT32.max)))]
+
+
+def check_resolution(values: Any, points: Any, count: Any, box: Box) -> None:
+    """Warn if the search's precision rounds the best of some told values to that of a worse point far from it."""
+    if values.dtype.itemsize <= points.dtype.itemsize or is_traced((values, points, count, box)):
+        return
+    values = np.asarray(values)[: int(count)]
+    if np.isnan(values).all():
+        return
+    best = np.nanargmin(values)
+    with np.errstate(over="ignore"):
+        rounded = values.astype(points.dtype)
+    is_merged = (rounded == rounded[best]) & (values != values[best]) & np.isfinite(rounded)
+    rows = np.asarray(points)[: len(values)]
+    if (np.abs(rows[is_merged] - rows[best]) > _APART * np.asarray(box.widths)).any():
+        _warn(
+            f"some told values differ only beyond the precision of {points.dtype}, in which this search runs, so it "
+            "cannot tell which point is best; subtract their offset, or make the problem with host=True for float64"
+        )
 
 
 def check_data(args: tuple) -> None:

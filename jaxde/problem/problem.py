@@ -14,18 +14,20 @@ from jax.typing import ArrayLike
 
 from jaxde._base import checks
 from jaxde._base.compiling import for_caller, in_precision
+from jaxde._base.labels import aligned, is_pandas
 from jaxde._base.layout import Layout
 from jaxde._base.module import Module, initialise, replace_unchecked, static
 from jaxde._base.opaque import Opaque
+from jaxde._base.reach import checksum
 from jaxde._base.space import Parameter
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.box import Box
-from jaxde.problem.bounds import make_box, read_bounds
+from jaxde.problem.bounds import check_order, make_box, read_bounds
 from jaxde.problem.call import Call, HostCall, accepts
 from jaxde.problem.evaluator import Evaluator, Halted, Told
 from jaxde.problem.functions import Functions
 from jaxde.problem.host import Host
-from jaxde.problem.precision import check_data, narrowed, precision
+from jaxde.problem.precision import check_data, check_space, narrowed, precision
 from jaxde.problem.reading import Objectives, Reading
 from jaxde.problem.scores import Outputs
 from jaxde.problem.traced import Traced
@@ -91,7 +93,7 @@ class Problem(Module):
         equality_tolerance: ArrayLike = 1e-4,
         has_aux: bool = False,
         integrality: PyTree = None,
-        start: tuple[PyTree, PyTree] | None = None,
+        start: tuple[PyTree, ...] | None = None,
         batched: bool = False,
         chunk_size: int | None = None,
         noisy: bool = False,
@@ -113,6 +115,10 @@ class Problem(Module):
             raise ValueError("has_aux=True needs a function to return the aux; with fun=None, keep it yourself")
         args = args if isinstance(args, tuple) else (args,)
         given = [_ends_of(leaf) for leaf in jax.tree.leaves((lower, upper))]
+        check_order(lower, (fun, constraints, equalities))
+        labelled = lower if is_pandas(lower) else upper
+        integrality = aligned("integrality", integrality, labelled)
+        start = tuple(aligned("start", end, labelled) for end in start) if isinstance(start, tuple | list) else start
         layout, lower, upper = read_bounds(lower, upper, like)
         if layout.scales and (host or fun is None):
             layout = dataclasses.replace(layout, gives_objects=True)
@@ -122,6 +128,8 @@ class Problem(Module):
         box = make_box(layout, lower, upper, start, dtype)
         if not host:
             check_data(args)
+        if not layout.gives_objects:
+            check_space(layout, lower, upper, dtype)
 
         functions = _functions(fun, constraints, equalities, has_aux, args, HostCall if host else Call)
         objectives = checks.whole_number("objectives", objectives)
@@ -211,6 +219,17 @@ class Problem(Module):
         return replace_unchecked(
             self, evaluator=evaluator, sign=reading.sign, has_front=isinstance(reading, Objectives)
         )
+
+    def checksum(self) -> np.ndarray | None:
+        """Return 32 bits that follow the functions and their data, if values cannot be measured again at no cost."""
+        evaluator = self.evaluator
+        if evaluator.traceable and not self.noisy:
+            return None
+        functions = evaluator.functions
+        calls = [part for call in functions.calls for part in (call.function, *call.args)]
+        reading = functions.reading.describe(), *functions.reading.numbers()
+        tolerance = evaluator.equality_tolerance if functions.has_equalities else None
+        return np.array(checksum(*calls, *reading, tolerance, *self.layout.lookalikes()), np.uint32)
 
     def outline(self) -> Self:
         """The problem without its functions. Compiled code that needs no more serves every objective."""

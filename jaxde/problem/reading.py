@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde._base.layout import unmasked
 from jaxde._base.module import Module, static
 from jaxde._base.types import PyTree
 from jaxde.operators import Points, survivors
@@ -30,6 +31,10 @@ class Reading(Module):
     def describe(self) -> str:
         """Name the goal, for the files that must know it again."""
         return "minimize"
+
+    def numbers(self) -> list[Any]:
+        """Return the user's numbers on which the values depend."""
+        return []
 
     def best_of(self, points: Points, count: int) -> Array:
         """Return the rows of the points to keep, if only so many can be."""
@@ -74,7 +79,7 @@ class Objectives(Reading):
     def __call__(self, returned: Any, shape: tuple[int, ...], xp: ModuleType) -> tuple[Any, PyTree]:
         if returned is None or isinstance(returned, dict | str):
             raise TypeError(f"fun gave a {type(returned).__name__}; it must give a list or an array of objectives")
-        returned = np.ma.filled(returned.astype(float), np.nan) if np.ma.isMaskedArray(returned) else returned
+        returned = unmasked(returned)
         is_by_objective = bool(shape) and isinstance(returned, tuple)
         columns = xp.stack(returned, axis=-1) if is_by_objective else xp.asarray(returned)
         found = columns.shape[-1] if columns.shape[:-1] == shape and columns.ndim else 0

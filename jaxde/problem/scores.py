@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxde._base.layout import unmasked
 from jaxde._base.types import AnyArray, PyTree
 
 
@@ -40,9 +41,7 @@ def objective_values(returned: Any, shape: tuple[int, ...], xp: ModuleType = jnp
         size = f" of length {len(returned)}" if isinstance(returned, tuple) else ""
         hint = "; to return more beside it, see has_aux= and constraints=True" if size and name == "fun" else ""
         raise TypeError(f"{name} gave a {type(returned).__name__}{size}; it must give {wanted}{hint}")
-    if np.ma.isMaskedArray(returned):  # it would otherwise show what lies under the mask
-        returned = np.ma.filled(returned.astype(float), np.nan)
-    values = xp.asarray(returned)
+    values = xp.asarray(float(returned) if type(returned) is int and abs(returned) >= 2**31 else unmasked(returned))
     if values.shape not in (shape, (*shape, 1)):
         raise ValueError(f"{name} gave shape {values.shape}; it must give {wanted}")
     if values.dtype.kind in "cOSU":

@@ -14,15 +14,21 @@ from jaxde._base import checks
 from jaxde._base.module import static
 from jaxde._base.types import PyTree
 from jaxde.contract import PopSize, Solver, Spec, Task
-from jaxde.operators import CovarianceAdaptation, Generation, Points
+from jaxde.operators import Box, CovarianceAdaptation, Generation, Points
 from jaxde.operators.covariance import CMAState
+from jaxde.operators.folding import fold, mirror
 
 # One generation of equal values may be a plateau that the next one leaves.
 _DEGENERATE_GENERATIONS = 10
+# Of the box's width. Folded samples of a wider distribution are all but uniform, and their ranks teach it nothing.
+_MAX_DEVIATION = 1 / 3
+_MAX_OPEN_DEVIATION = 1e12  # of the start range, where a bound is infinite; it keeps float32 from overflowing
+_MAX_SIGMA = 1000
+_WIDE = 0.01  # of the start range
 
 
 class Memory(NamedTuple):
-    distribution: CMAState
+    distribution: CMAState  # of the samples before they are folded into the box
     degenerate_generations: Array  # in a row
 
 
@@ -67,14 +73,31 @@ class CMAES(Solver):
         return population, Memory(distribution=distribution, degenerate_generations=jnp.int32(0))
 
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
-        return self._adaptation.ask(gen, memory.distribution), ()
+        samples = self._adaptation.ask(gen, memory.distribution)
+        return fold(samples, gen.box), samples
 
-    def tell(self, gen: Generation, memory: Memory, trials: Points, notes: PyTree) -> tuple[Points, Memory]:
+    def tell(self, gen: Generation, memory: Memory, trials: Points, samples: Array) -> tuple[Points, Memory]:
         trials = trials.replace(fitness=jnp.where(trials.mask, trials.fitness, jnp.nan))  # padding may hold anything
-        distribution = self._adaptation.tell(gen, memory.distribution, trials)
+        lessons = trials.replace(x=self._to_learn_from(gen, memory.distribution, samples, trials.x))
+        distribution = self._adaptation.tell(gen, memory.distribution, lessons)
+        distribution = _rebalanced(distribution)
+        distribution = _no_wider_than_box(distribution, gen.box)
+        distribution = _mirrored_into_box(distribution, gen.box)
         gen.expose(sigma=distribution.sigma)
         streak = jnp.where(distribution.is_degenerate, memory.degenerate_generations + 1, 0)
         return trials, Memory(distribution=distribution, degenerate_generations=streak)
+
+    def _to_learn_from(self, gen: Generation, distribution: CMAState, samples: Array, folded: Array) -> Array:
+        """Return the samples as they were drawn, but for folded ones that cannot harm the distribution.
+
+        A sample and its folded image have the same value, so either may be learnt from. The images draw a wide
+        distribution into the box sooner. But they would collapse a narrow one onto a face, or spoil a valley's shape.
+        """
+        _, z = self._adaptation.steps_to(gen, distribution, jnp.concatenate([samples, folded]))
+        drawn_lengths, folded_lengths = jnp.sum(z**2, axis=1).reshape(2, -1)
+        deviations = distribution.cholesky if self.diagonal else jnp.diag(distribution.cholesky)
+        is_wide = distribution.sigma * deviations > _WIDE
+        return jnp.where((folded_lengths < drawn_lengths)[:, None] & is_wide[None], folded, samples)
 
     def done(self, gen: Generation, memory: Memory) -> Array:
         return memory.degenerate_generations >= _DEGENERATE_GENERATIONS
@@ -82,6 +105,37 @@ class CMAES(Solver):
 
 def _mean(population: Points, memory: Memory) -> Array:
     return memory.distribution.mean[None]
+
+
+def _rebalanced(distribution: CMAState) -> CMAState:
+    """In a curved valley σ keeps rising while C falls. Move its size into C, which leaves the distribution as it is."""
+    factor = jnp.where(distribution.sigma > _MAX_SIGMA, distribution.sigma, 1)
+    return distribution._replace(
+        sigma=distribution.sigma / factor, cholesky=distribution.cholesky * factor, p_c=distribution.p_c * factor
+    )
+
+
+def _mirrored_into_box(distribution: CMAState, box: Box) -> CMAState:
+    """Return the mirror image whose mean lies in the box. Its samples fold to the same points."""
+    mean, is_reversed = mirror(distribution.mean, box)
+    signs = jnp.where(is_reversed, -1, 1).astype(mean.dtype)
+    cholesky = distribution.cholesky
+    return distribution._replace(
+        mean=mean,
+        cholesky=cholesky if cholesky.ndim == 1 else cholesky * jnp.outer(signs, signs),
+        p_c=signs * distribution.p_c,
+        p_sigma=signs * distribution.p_sigma,
+    )
+
+
+def _no_wider_than_box(distribution: CMAState, box: Box) -> CMAState:
+    """Narrow the distribution in each coordinate whose standard deviation is too large for its bounds."""
+    cholesky = distribution.cholesky
+    lengths = cholesky if cholesky.ndim == 1 else jnp.linalg.norm(cholesky, axis=1)
+    deviations = distribution.sigma * lengths * box.widths
+    most = jnp.minimum(_MAX_DEVIATION * (box.upper - box.lower), _MAX_OPEN_DEVIATION * box.widths)
+    factors = jnp.where(deviations > most, most / deviations, 1)
+    return distribution._replace(cholesky=cholesky * (factors if cholesky.ndim == 1 else factors[:, None]))
 
 
 def cma_es(
@@ -92,8 +146,9 @@ def cma_es(
         x = m + σ·N(0, C)
 
     The mean m starts at the incumbent, and σ at `sigma` times the width of the box in each coordinate. A generation
-    has `pop_size` samples, by default 4 + ⌊3·ln D⌋ rounded up to whole batches, and costs O(D³). A sample outside the
-    box is clipped. The search ends once its samples no longer differ;
+    has `pop_size` samples, by default 4 + ⌊3·ln D⌋ rounded up to whole batches, and costs O(D³). `operators.fold` maps
+    the samples smoothly into the box, so that a minimum on a face is found like any other. Their standard deviation
+    stays below a third of the box's width. The search ends once its samples no longer differ;
     `chain(phase(cma_es(), fresh=True), repeat=True)` starts it again.
 
     With `diagonal`, it learns only a scale for each coordinate (Ros and Hansen 2008), in time and memory linear in D.

@@ -127,7 +127,6 @@ def test_the_sample_of_format_1_goes_on(tmp_path):
     ("change", "message"),
     [
         ({"lower": {"c": Choice(["a", "b", "c"]), "w": (0, 1)}}, "parameter c was"),
-        ({"lower": {"c": Choice(["b", "a"]), "w": (0, 1)}}, "parameter c was"),
         ({"lower": {"c": Choice(["a", "b"]), "w": (0, 2)}}, "parameter w was"),
         ({"lower": {"c": Choice(["a", "b"]), "v": (0, 1)}}, "parameter v was None"),
         ({"key": jax.random.key(1)}, "key was"),

@@ -20,7 +20,7 @@ from jaxde.study.planning.blame import blaming
 from jaxde.study.planning.plan import Study
 from jaxde.study.storing import identity
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 Manifest: TypeAlias = dict[str, Any]
 
 

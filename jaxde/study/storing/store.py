@@ -11,10 +11,10 @@ from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
 import numpy as np
 
 from jaxde._base.files import PARTIAL, write_text
+from jaxde._base.locks import locked
 from jaxde._base.text import csv_text, read_text, slug
 from jaxde._compat import folders
 from jaxde.study.planning.plan import Place, Study
@@ -24,7 +24,6 @@ from jaxde.study.storing.runs import Runs
 COLUMNS = ("algorithm", "suite", "function", "dim", "run", "error", "evaluations")
 _MANIFEST = "manifest.json"
 _SPARE = ".manifest-copy.json"
-_LOCK = ".lock"
 _FIELDS = {"settings", "algorithms", "cells", "functions", "title", "published", "compare", "environments", "seconds"}
 _ADOPTED = "the folder had lost its record of them, so only their seed and their budget could be checked"
 
@@ -224,23 +223,6 @@ def _read_manifest(file: Path) -> Manifest:
     return manifest
 
 
-@contextlib.contextmanager
-def _lock(path: Path) -> Iterator[None]:
-    lock: filelock.BaseFileLock = filelock.FileLock(path / _LOCK)
-    remedy = "wait for it, or choose another folder"
-    try:
-        try:
-            lock.acquire(timeout=0)
-        except (NotImplementedError, OSError) as error:
-            if isinstance(error, filelock.Timeout):
-                raise
-            # A file system without locks: the file's existence is the lock, and a crash can leave it behind.
-            lock = filelock.SoftFileLock(path / f"{_LOCK}-held")
-            remedy += f"; if none is running, delete {lock.lock_file}"
-            lock.acquire(timeout=0)
-    except filelock.Timeout:
-        raise ValueError(f"{path} is in use by another process; {remedy}") from None
-    try:
-        yield
-    finally:
-        lock.release()
+def _lock(path: Path) -> contextlib.AbstractContextManager:
+    refusal = f"{path} is in use by another process; wait for it, or choose another folder"
+    return locked(path, lambda advice: ValueError(refusal + advice))

@@ -1,0 +1,53 @@
+"""pandas objects, whose entries are matched by their labels and never by their order. pandas is not imported."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+
+def is_pandas(value: object) -> bool:
+    return any(
+        kind.__name__ in ("Series", "DataFrame") and kind.__module__.startswith("pandas")
+        for kind in type(value).__mro__
+    )
+
+
+def is_named(structure: Any) -> bool:
+    """Say whether the outermost container of a pytree structure is a dict."""
+    node = structure.node_data()
+    return node is not None and issubclass(node[0], dict)
+
+
+def _labels(table: Any) -> list | None:
+    """Return the index of a Series or the columns of a DataFrame, unless those only number the entries."""
+    labels = list(table.axes[-1])
+    return None if labels == list(range(len(labels))) else labels
+
+
+def columns_of(value: object, structure: Any) -> dict[str, Any] | None:
+    """Return the entries of a Series or the columns of a DataFrame by label, if they may name a solution's leaves."""
+    table: Any = value
+    if not is_pandas(table) or (labels := _labels(table)) is None:
+        return None
+    if not any(isinstance(label, str) for label in labels):
+        return None
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"the labels {labels[:20]} hold one twice; give each parameter one entry")
+    if not is_named(structure) and not hasattr(structure.node_data()[0], "_fields"):
+        return None
+    return {str(label): entry.tolist() if is_pandas(entry) else entry for label, entry in table.items()}
+
+
+def aligned(name: str, value: Any, bound: Any) -> Any:
+    """Put the entries of a Series, or the columns of a DataFrame, in the order of a bound that is a Series."""
+    if not (is_pandas(value) and is_pandas(bound) and np.ndim(bound) == 1):
+        return value
+    ours = _labels(bound)
+    theirs = _labels(value)
+    if ours is None or theirs is None or ours == theirs:
+        return value
+    if missing := [label for label in ours if label not in theirs]:
+        raise ValueError(f"{name} has the labels {theirs[:20]}, and lacks {missing[0]!r}; label it as the bounds are")
+    return value.loc[ours] if value.ndim == 1 else value.loc[:, ours]

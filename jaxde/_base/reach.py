@@ -1,0 +1,124 @@
+"""A quick look at the user's functions and data that a call can reach, without running it.
+
+`identity.ingredients` is the thorough one, for studies. This one leaves out lists and counters, in which a function
+often records its own calls, so that what it finds stays the same while a run goes on.
+"""
+
+from __future__ import annotations
+
+import collections
+import contextlib
+import dis
+import functools
+import itertools
+import math
+import zlib
+from collections.abc import Iterator
+from types import CodeType, FunctionType, MethodType
+
+import jax
+import numpy as np
+
+from jaxde._base.identity import bytecode_digest, instructions, is_installed, is_packaged
+from jaxde._base.module import is_ours
+
+_MAX_OBJECTS = 1000
+_MAX_NUMBERS = 2**20  # of a larger array, a checksum takes evenly spaced ones
+
+_instructions = functools.lru_cache(256)(instructions)
+_code_digest = functools.lru_cache(256)(bytecode_digest)
+
+
+def reachable(*roots: object) -> Iterator[object]:
+    """Yield the roots, and then whatever the user's functions, objects, tuples and dicts among them refer to."""
+    waiting = collections.deque(roots)
+    seen: dict[int, object] = {}
+    for _ in range(_MAX_OBJECTS):
+        if not waiting:
+            return
+        value = waiting.popleft()
+        if isinstance(value, int | float | str):
+            yield value
+        elif id(value) not in seen:
+            seen[id(value)] = value
+            yield value
+            waiting.extend(itertools.islice(_parts(value), _MAX_OBJECTS))
+
+
+def _is_users_function(value: object) -> bool:
+    return type(value) is FunctionType and not is_ours(value) and not is_installed(value.__code__.co_filename)
+
+
+def _parts(value: object) -> Iterator[object]:
+    if isinstance(value, tuple):
+        yield from value
+    elif isinstance(value, dict):
+        yield from (part for part in list(value.values()) if not isinstance(part, int))
+    elif isinstance(value, functools.partial):
+        yield from (value.func, value.args, tuple(value.keywords.values()))
+    elif isinstance(value, MethodType):
+        yield from (value.__func__, value.__self__)
+    elif isinstance(value, FunctionType) and _is_users_function(value):
+        yield from _variables(value)
+    elif type(value).__module__ != "builtins" and not is_ours(type(value)) and not is_packaged(type(value)):
+        yield from (vars(type(value)).get("__call__"), getattr(value, "__dict__", None))
+    elif callable(value):  # such as jax.jit(f)
+        yield getattr(value, "__dict__", {}).get("__wrapped__")
+
+
+def _variables(function: FunctionType) -> Iterator[object]:
+    """Yield the values of a function's defaults, and of the outer variables that it reads and does not assign."""
+    code = function.__code__
+    steps = _instructions(code)
+    assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    yield from function.__defaults__ or ()
+    yield from (function.__kwdefaults__ or {}).values()
+    for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+        with contextlib.suppress(ValueError):  # it has no value yet
+            yield None if name in assigned else cell.cell_contents
+    for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):
+        yield function.__globals__.get(name)
+
+
+def checksum(*roots: object) -> int:
+    """Return 32 bits that follow the code and the numbers which the roots reach. They are the same in every process."""
+    total = 0
+    for value in reachable(*roots):
+        with contextlib.suppress(Exception):  # such as an array that is traced, or holds keys
+            for data in _bytes_of(value):
+                total = zlib.crc32(data, total)
+    return total
+
+
+def _bytes_of(value: object) -> Iterator[bytes]:
+    if isinstance(value, FunctionType) and _is_users_function(value):
+        yield _code_digest(value.__code__).encode()
+    elif isinstance(value, np.ma.MaskedArray):
+        yield from _bytes_of(np.ma.filled(value.astype(float), np.nan))
+    elif isinstance(value, int | float | str):
+        yield str(value).encode()
+    elif type(value).__name__ == "DataFrame":
+        for _, column in value.items():  # type: ignore[attr-defined]
+            yield from _bytes_of(column)
+    elif isinstance(value, np.ndarray | np.generic | jax.Array) or type(value).__name__ == "Series":
+        array = np.asarray(value)
+        if array.dtype.kind in "biufc":
+            yield array.flat[:: max(1, math.ceil(array.size / _MAX_NUMBERS))].tobytes()
+
+
+def takes_values_in_order(function: object) -> bool:
+    """Say whether the user's code behind a function calls `values()` on one of its arguments."""
+    functions = [value for value in reachable(function) if _is_users_function(value)]
+    return any(_calls_values(each.__code__) for each in functions)  # type: ignore[attr-defined]
+
+
+def _calls_values(code: CodeType) -> bool:
+    def loads_argument(step: dis.Instruction) -> bool:
+        name = step.argval[-1] if isinstance(step.argval, tuple) and step.argval else step.argval
+        return step.opname.startswith(("LOAD_FAST", "LOAD_DEREF")) and name in code.co_varnames[: code.co_argcount]
+
+    steps = _instructions(code)
+    return any(
+        loads_argument(owner) and method.argval == "values" and "CALL" in call.opname
+        for owner, method, call in zip(steps, steps[1:], steps[2:], strict=False)
+    )

@@ -1,0 +1,168 @@
+"""Whether the values in a state are still those of the problem under which it is to go on.
+
+Nothing can list all that a value depends on: the data, a loss, a tolerance, a constraint, or the function's code. So
+the points that may end up in the result are measured again. A traced function does that without being counted. A host
+function is called only if its checksum has changed, and those calls count.
+"""
+
+from __future__ import annotations
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxde._base import checks
+from jaxde._base.compiling import in_precision
+from jaxde._base.layout import namespace
+from jaxde._base.types import AnyArray
+from jaxde.operators import Points
+from jaxde.optimizer import starting
+from jaxde.optimizer.engine import Engine
+from jaxde.problem.evaluator import Halted
+from jaxde.problem.scores import Scores
+from jaxde.state import State
+
+_REMEDY = "repeat the earlier arguments, or start a new run from the best point with x0="
+
+
+def remeasure(engine: Engine, state: State) -> tuple[Array | bool, int]:
+    """Refuse a state whose values have changed. Return whether they have, if that is traced, and the calls made."""
+    problem = engine.problem
+    _check_kinds(engine, state)
+    if not checks.is_traced(state.nfev) and not state.nfev:
+        return False, 0
+    kept = state.members if state.has_front else jax.tree.map(lambda field: field[None], state.best)
+    with in_precision(problem.dtype):
+        if engine.checksum is None:
+            return _in_program(engine, state, kept), 0
+        if state.checksum is None or checks.is_traced(state.checksum) or state.checksum == engine.checksum:
+            return False, 0
+        room = engine.budget - int(state.nfev) if problem.host and not problem.noisy else 0
+        if room < len(kept) or not problem.evaluator.evaluates:
+            checks.warn(
+                "the functions, their data or a tolerance have changed since this state was made, and its values "
+                f"cannot be measured again; if those are different now, the result is wrong, so {_REMEDY}",
+                UserWarning,
+            )
+            return False, 0
+        return False, _on_host(engine, state, kept, room)
+
+
+def _check_kinds(engine: Engine, state: State) -> None:
+    problem = engine.problem
+    kinds = {"constraints": (state.best.violation is not None, problem.constrained)}
+    if problem.evaluator.traceable:
+        kinds["an aux"] = state.aux is not None, "aux" in problem.evaluator.functions.joint
+    for name, (was, now) in kinds.items():
+        if was != now:
+            raise ValueError(
+                f"state comes from a run {'with' if was else 'without'} {name}, unlike this one; {_REMEDY}"
+            )
+
+
+def _in_program(engine: Engine, state: State, kept: Points) -> Array | bool:
+    """Another program rounds differently. Points a little to each side show how much of a difference means nothing."""
+    problem = engine.problem
+    box = engine.box
+    xp = namespace(kept, box)
+    eps = _precision_of(kept)
+    # Unequal steps, since a function may be constant along a diagonal.
+    steps = (np.cos(np.arange(problem.dim)) * ~problem.layout.is_integer).astype(problem.dtype) * eps**0.4
+    x = xp.asarray(kept.x)
+    sides = [xp.clip(x + (side * steps * box.widths)[None], box.lower[None], box.upper[None]) for side in (1, -1)]
+    scores = _scores(engine, xp.concatenate([x, *sides]))
+    _check_counts(state, scores)
+    here, *beside = namespace(scores).split(_table(state, scores), 3)
+    return _refuse_if_changed(state, kept, here, beside)
+
+
+def _scores(engine: Engine, rows: AnyArray) -> Scores:
+    """A function of batches is traced only for the sizes that the run uses."""
+    size = starting.first_count(engine) if engine.problem.batched else len(rows)
+    xp = namespace(rows)
+    batches = xp.pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge").reshape(-1, size, rows.shape[1])
+    parts = [jax.lax.stop_gradient(engine.problem.evaluator.scores(batch)._replace(aux=None)) for batch in batches]
+    return jax.tree.map(lambda *each: namespace(each).concatenate(each)[: len(rows)], *parts)
+
+
+def _on_host(engine: Engine, state: State, kept: Points, room: int) -> int:
+    evaluator = engine.problem.evaluator
+
+    def measure() -> AnyArray:
+        try:
+            scores = evaluator.scored(evaluator.outputs(np.asarray(kept.x)))
+        except Halted as halted:
+            raise halted.__cause__ or halted from None
+        _check_counts(state, scores)
+        return _table(state, scores)
+
+    first = measure()
+    if not _differences(state, kept, first, []).any():
+        return len(kept)
+    # A function may be noisy without being declared so. A second measurement shows that.
+    _refuse_if_changed(state, kept, first, [measure()] if room >= 2 * len(kept) else [])
+    return 2 * len(kept)
+
+
+def _check_counts(state: State, scores: Scores) -> None:
+    """A count of 1 or 0 in the state may stand for one that was not known."""
+    if scores.values.size and not checks.is_traced(scores) and np.isnan(scores.values).all():
+        return  # a call that failed tells no counts
+    counts = {
+        "constraint values": (state.constraint_count, scores.constraint_values),
+        "residuals or objectives": (state.output_count, scores.outputs),
+    }
+    for name, (was, columns) in counts.items():
+        if columns is not None and was > 1 and was != columns.shape[1]:
+            raise ValueError(
+                f"state comes from a run with {was} {name}, and this one has {columns.shape[1]}; {_REMEDY}"
+            )
+
+
+def _table(state: State, scores: Scores) -> AnyArray:
+    """Return a row for each point, with its value or its objectives, and then its violation."""
+    xp = namespace(scores)
+    values = xp.asarray(scores.outputs if state.has_front else scores.values[:, None])
+    return values if scores.violations is None else xp.concatenate([values, scores.violations[:, None]], axis=1)
+
+
+def _stored(state: State, kept: Points) -> AnyArray:
+    return _table(state, Scores(kept.fitness, kept.violation, outputs=kept.outputs))
+
+
+def _precision_of(kept: Points) -> float:
+    """A state that was saved in float32 may go on in float64."""
+    was_float32 = not checks.is_traced(kept) and all(
+        np.array_equal(field, np.asarray(field).astype(np.float32)) for field in (kept.x, kept.fitness)
+    )
+    return float(jnp.finfo(np.float32 if was_float32 else kept.x.dtype).eps)
+
+
+def _differences(state: State, kept: Points, now: AnyArray, beside: list[AnyArray]) -> AnyArray:
+    """Say which of the stored numbers differ from those of `now` by more than the ones `beside` them do."""
+    xp = namespace(kept, now)
+    was = _stored(state, kept)
+    with np.errstate(all="ignore"):
+        tolerance = 100 * _precision_of(kept) * xp.nan_to_num(xp.abs(was), posinf=0)
+        for other in beside:
+            tolerance = tolerance + 4 * xp.nan_to_num(xp.abs(other - now), posinf=0)
+        agrees = [(xp.abs(each - was) <= tolerance) | (each == was) for each in (now, *beside)]
+    # A point that had no value is in no result, so it may have gained one.
+    return ~xp.stack(agrees).any(axis=0) & ~xp.isnan(was).any(axis=1, keepdims=True)
+
+
+def _refuse_if_changed(state: State, kept: Points, now: AnyArray, beside: list[AnyArray]) -> Array | bool:
+    differs = _differences(state, kept, now, beside)
+    if checks.is_traced(differs):
+        return differs.any() & (state.nfev > 0)
+    for row, column in np.argwhere(differs)[:1]:
+        is_violation = kept.violation is not None and column == differs.shape[1] - 1
+        sign = 1 if is_violation else state.sign
+        name = "constraint violation" if is_violation else "value"
+        cause = "a constraint or its tolerance" if is_violation else "the function, its data, or a fit's sigma or loss"
+        raise ValueError(
+            f"state holds a point whose {name} was {sign * _stored(state, kept)[row, column]:.9g} and is now "
+            f"{sign * now[row, column]:.9g}, so {cause} has changed; {_REMEDY}"
+        )
+    return False
