@@ -58,16 +58,16 @@ CASES = {
     "a quartic": ({"x": [2 + 1e-9], "fun": lambda x, s: (x[0] - s) ** 4}, [NAN]),
     "a kink": ({"x": [1e-12], "fun": lambda x, s: (x[0] - s / 1e5) ** 2 + jnp.abs(x[0]) / 1e4}, [NAN]),
 }
-MARKS = {"along a constraint": (), "inside": pytest.mark.exhaustive, "not converged": pytest.mark.exhaustive}
+MARKS = {"along a constraint": ()}
 
 
-@pytest.mark.parametrize("case", [pytest.param(case, marks=MARKS.get(case, pytest.mark.slow)) for case in CASES])
+@pytest.mark.parametrize("case", [pytest.param(case, marks=MARKS.get(case, pytest.mark.exhaustive)) for case in CASES])
 def test_the_slope_of_a_minimiser(case):
     options, expected = CASES[case]
     np.testing.assert_allclose(slope_at(**options), expected, rtol=1e-6, atol=1e-18)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_second_derivatives_and_moving_bounds():
     def solution(s):
         problem = jaxde.Problem(bowl, [-5, -5], jnp.array([5, s**3 / 8]), args=(s,)).traced(lambda: [1])
@@ -89,7 +89,7 @@ def test_a_fit_follows_its_data_inside_the_box_and_on_a_bound():
     np.testing.assert_allclose(cost, Y - 0.8 - 2.1 * T, atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_outlier_does_not_move_a_robust_fit():
     def solution(y):
         options = {"loss": "huber", "f_scale": 0.5, "key": KEY, "budget": 500, "implicit": True}
@@ -99,3 +99,24 @@ def test_an_outlier_does_not_move_a_robust_fit():
     x, stderr = jax.jacobian(solution)(np.array([1.1, 2.8, 5.2, 30, 8.9, 11.2, 12.8]))
     np.testing.assert_allclose(x[:, 3], 0, atol=1e-12)
     assert np.abs(x[:, 2]).min() > 0.01 and not np.isfinite(stderr).any()
+
+
+def least(m, **options):
+    """The minimum is at x = (m + 9)/10, and the least value is (m − 1)²·9/10."""
+
+    def fun(x):
+        return (x[0] - m) ** 2 + 9 * (x[0] - 1) ** 2, {"thrice": 3 * x[0], "m": m, "count": 1, "kink": jnp.sqrt(0 * m)}
+
+    return jaxde.minimize(fun, [-5], 5, has_aux=True, algorithm=jaxde.de(pop_size=10), key=KEY, budget=600, **options)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("implicit", "curvature", "slope"), [(False, NAN, 0), (True, 1.8, 0.3)])
+def test_second_derivatives_and_those_of_the_aux(implicit, curvature, slope):
+    def found(m):
+        result = least(m, implicit=implicit)
+        return jnp.stack([result.fun, result.aux["thrice"], result.aux["m"]])
+
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(found))(2.0), [1.8, slope, 1], atol=1e-6)
+    assert jax.jit(jax.grad(lambda m: least(m, implicit=implicit).fun))(2.0) == pytest.approx(1.8)
+    np.testing.assert_allclose(jax.jit(jax.hessian(lambda m: least(m, implicit=implicit).fun))(2.0), curvature)

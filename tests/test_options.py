@@ -177,10 +177,9 @@ def bias(solve):
     return is_near(solve(bias=100.0))
 
 
-IN_CI = [batch_size, max_time]
-CHECKS = [*IN_CI, budget, x0, target, patience, stop, history_at, trace, gradient, polish, callback, progress, state]
+CHECKS = [budget, x0, target, patience, stop, history_at, trace, gradient, polish, callback, progress, state]
 CHECKS += [padding, like, args, constraints, equalities, has_aux, integrality, start, batched, noisy, map, bias]
-CHECKS += [implicit, executor, catch, journal]
+CHECKS += [implicit, executor, catch, journal, batch_size, max_time]
 IN_OTHER_CHECKS = {"fun", "lower", "upper", "key", "algorithm", "host", "chunk_size", "equality_tolerance"}
 IN_OTHER_CHECKS |= {"objectives"}  # these need an algorithm of their own
 
@@ -190,11 +189,9 @@ def test_every_option_has_a_check():
     assert options - {"problem_options"} == {check.__name__ for check in CHECKS} | IN_OTHER_CHECKS
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("kind", ALGORITHMS)
-@pytest.mark.parametrize(
-    "check",
-    [pytest.param(check, marks=pytest.mark.exhaustive if check in IN_CI else pytest.mark.slow) for check in CHECKS],
-)
+@pytest.mark.parametrize("check", CHECKS)
 def test_an_option_works_with_any_algorithm(check, kind):
     def solve(fun=bowl, **options):
         usual = {"lower": np.full(3, -5.0), "upper": 5, "key": KEY, "budget": BUDGET, "algorithm": ALGORITHMS[kind]}

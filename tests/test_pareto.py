@@ -217,3 +217,63 @@ def test_problems_are_pymoos(name):
     x = RNG.uniform(theirs.xl, theirs.xu, (20, ours.dim))
     assert np.array_equal([ours.lower, ours.upper], [theirs.xl, theirs.xu])
     np.testing.assert_allclose(ours.evaluate(x), theirs.evaluate(x), rtol=1e-9, atol=1e-14)
+
+
+@pytest.mark.exhaustive
+def test_a_wild_value_does_not_set_the_scale():
+    """Without the strip, the hypervolume is 0.787."""
+
+    def volume(penalty):
+        def triangle(x):
+            return [x[0] * x[1], x[0] * (1 - x[1]), jnp.where(x[0] < 0.05, penalty * (1 + x[1]), 1 - x[0])]
+
+        return jaxde.hypervolume(jaxde.pareto(triangle, [0, 0], 1, key=KEY, budget=5000), [1, 1, 1])
+
+    assert (jax.vmap(volume)(jnp.array([np.nan, 30, 1e6, 1e300])) > 0.77).all()
+
+
+def test_scaling_by_hand():
+    columns = jnp.array([[0, 1, 2, 3, 4, 9], [0, 1, 2, 1e3, 2, 1e9], [-2e6, 1, 2, 3, 3, 3], [0, 0, 0, 0, 0, 5.0]]).T
+    z = ops.dominance.scaled(columns, jnp.ones(6, bool)).T
+    np.testing.assert_allclose(z[:, :3], [[0, 1 / 9, 2 / 9], [0, 0.5, 1], [-np.log(1e6 + 1.5), 0, 0.5], [0, 0, 0]])
+    assert 1 < z[1, 3] < z[1, 5] < 25 and z[3, 5] == 1
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_front_of_weights_that_sum_to_one(dtype):
+    from scipy import optimize
+
+    rng = np.random.default_rng(0)
+    covariance = np.cov(0.3 * rng.normal(size=(8, 12))) + 0.02 * np.eye(8)
+    returns = rng.uniform(0.02, 0.15, 8)
+
+    def risk_and_loss(weights):
+        return [weights @ covariance @ weights, -returns @ weights]
+
+    def best(price):
+        options = {"bounds": [(0, 1)] * 8, "constraints": {"type": "eq", "fun": lambda w: w.sum() - 1}, "tol": 1e-12}
+        return optimize.minimize(lambda w: np.dot(risk_and_loss(w), [1, price]), np.full(8, 1 / 8), **options).x
+
+    truth = np.array([risk_and_loss(best(price)) for price in np.logspace(-3, 2, 300)])
+    reference = truth.max(axis=0) + 0.1 * np.ptp(truth, axis=0)
+    options = {"equalities": lambda weights: weights.sum() - 1, "key": KEY, "budget": 10_000}
+    front = jaxde.pareto(risk_and_loss, np.zeros(8, dtype), 1, **options)
+    assert front.on_front.all() and np.abs(front.x.sum(axis=1) - 1).max() <= 1.01e-4 and (front.x > 0).all()
+    assert jaxde.hypervolume(front, reference) > 0.99 * jaxde.hypervolume(truth, reference)
+
+
+@pytest.mark.exhaustive
+def test_a_front_on_a_sphere_by_gde3_with_constraint_handling():
+    options = {"equalities": lambda x: x @ x - 1, "algorithm": jaxde.gde3(constraint_handling=True), "budget": 10_000}
+    front = jaxde.pareto(lambda x: -x[:2], -np.ones(6), 1, key=KEY, **options)
+    assert jaxde.hypervolume(front, [0, 0]) > 0.98 * np.pi / 4
+
+
+@pytest.mark.parametrize(("count", "objectives"), [(5, 15), (1, 300), (16, 9)])
+def test_the_hypervolume_of_few_points_in_many_objectives(count, objectives):
+    import moocore
+
+    rows = np.random.default_rng(0).uniform(0, 0.5, (count, objectives))
+    expected = np.prod(1 - rows) if count == 1 else moocore.hypervolume(rows, ref=np.ones(objectives))
+    assert jaxde.hypervolume(rows, np.ones(objectives)) == pytest.approx(expected, rel=1e-10, abs=0)

@@ -41,9 +41,8 @@ def terraces(x):
     return jnp.round(bowl * 2**20) / 2**20 + (bowl - jax.lax.stop_gradient(bowl))
 
 
-@pytest.mark.parametrize(
-    "gradient", [pytest.param(False, marks=pytest.mark.exhaustive), pytest.param(True, marks=pytest.mark.slow)]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("gradient", [False, True])
 def test_the_default_agrees_over_a_whole_run(gradient):
     """Finite differences magnify rounding a hundred million times, so on most functions routes soon part ways."""
     options = {"budget": 1500, "history_at": range(5, 1501, 5), "trace": True, "gradient": gradient}

@@ -40,14 +40,19 @@ def columns_of(value: object, structure: Any) -> dict[str, Any] | None:
     return {str(label): entry.tolist() if is_pandas(entry) else entry for label, entry in table.items()}
 
 
-def aligned(name: str, value: Any, bound: Any) -> Any:
-    """Put the entries of a Series, or the columns of a DataFrame, in the order of a bound that is a Series."""
+def aligned(name: str, value: Any, bound: Any, default: Any = None) -> Any:
+    """Put the entries of a Series, or the columns of a DataFrame, in the order of a bound that is a Series.
+
+    With a `default`, a Series may leave labels out.
+    """
     if not (is_pandas(value) and is_pandas(bound) and np.ndim(bound) == 1):
         return value
     ours = _labels(bound)
     theirs = _labels(value)
     if ours is None or theirs is None or ours == theirs:
         return value
+    if default is not None and set(theirs) <= set(ours):
+        return value.reindex(ours, fill_value=default)
     if missing := [label for label in ours if label not in theirs]:
         raise ValueError(f"{name} has the labels {theirs[:20]}, and lacks {missing[0]!r}; label it as the bounds are")
     return value.loc[ours] if value.ndim == 1 else value.loc[:, ours]

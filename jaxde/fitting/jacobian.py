@@ -25,6 +25,7 @@ WORST_ERROR = 0.02
 # A pair's bend is its second difference over its first. Both rounding and curvature raise it.
 _ROUGH = 0.03
 _USELESS = 0.3
+_MANY = 8  # residuals, whose rounding errors will not all cancel in a second difference by chance
 
 
 class Jacobian(NamedTuple):
@@ -93,9 +94,9 @@ class Differences(NamedTuple):
         shortest = 4 * eps * x
         longest = widths / 4
 
-        first = eps ** (1 / 3) * jnp.minimum(jnp.maximum(x, 1e-3 * widths), widths)
-        first = jnp.maximum(first, 4 * shortest)
-        second = self._second_steps(probes, shortest, widths)
+        sizes = jnp.minimum(jnp.maximum(x, 1e-3 * widths), widths)
+        first = jnp.maximum(eps ** (1 / 3) * sizes, 4 * shortest)
+        second = self._second_steps(probes, shortest, sizes, widths)
         third = self._third_steps(probes, longest)
         return jnp.minimum(jnp.maximum(jnp.stack([first, second, third])[number], shortest), longest)
 
@@ -103,14 +104,15 @@ class Differences(NamedTuple):
         first_differences = probes.steps * lengths_of(probes.slopes[..., : self.size], axis=2)
         return jnp.nan_to_num(lengths_of(probes.second_differences, axis=2) / first_differences, nan=jnp.inf)
 
-    def _second_steps(self, probes: Probes, shortest: Array, widths: Array) -> Array:
+    def _second_steps(self, probes: Probes, shortest: Array, sizes: Array, widths: Array) -> Array:
         steps = probes.steps[0]
         bends = self._bends(probes)[0]
         # Rounding moves the residuals by less than their noise, so a large move that bends has passed a feature.
         was_too_long = (bends > _USELESS) & ~(probes.changes[0] <= self.noise)
         growth, leap = (8, 64) if steps.dtype == np.float32 else (100, 1000)
-        longer = jnp.where(bends > _ROUGH, leap * steps, growth * steps)
-        longer = jnp.where(probes.changes[0] == 0, jnp.maximum(longer, 1e-3 * widths), longer)
+        # A parameter near zero has no size of its own, so the box says how far to leap.
+        past_rounding = jnp.maximum(leap * steps, jnp.minimum(1e-3 * widths, 0.1 * sizes))
+        longer = jnp.where(bends > _ROUGH, past_rounding, growth * steps)
         shorter = jnp.minimum(jnp.maximum(steps / leap**2, 16 * shortest), steps / 4)
         return jnp.where(was_too_long | (2 * steps > widths / 4), shorter, longer)
 
@@ -119,18 +121,24 @@ class Differences(NamedTuple):
         each = np.arange(len(self.coordinates))[None]
         short, long = probes.steps[order, each]
         short_bend, long_bend = self._bends(probes)[order, each]
+        short_change, long_change = probes.changes[order, each]
         short_second, long_second = probes.second_differences[order, each]
 
         # Curvature grows as the square of the step, so what the long step does not explain of the short is rounding.
         rounding = lengths_of(short_second - long_second * ((short / long) ** 2)[:, None], axis=1)
         second_difference = lengths_of(long_second, axis=1)
-        rounding = jnp.where(probes.changes[order[0], each[0]] == 0, second_difference, rounding)
+        # If the short step moved nothing, rounding lies between what it should have moved and the second difference.
+        guess = second_difference * jnp.minimum(1, jnp.sqrt(short / long / long_bend))
+        rounding = jnp.where(short_change == 0, guess, rounding)
         # The error is about rounding/(slope·h) + (h/L)², where the slope changes over the length L = long/long_bend.
-        balanced = long * jnp.cbrt(rounding / second_difference / long_bend**2)
+        balanced = long * jnp.cbrt(rounding / second_difference / long_bend)
         balanced = jnp.clip(jnp.nan_to_num(balanced, nan=jnp.inf), short / 4, jnp.minimum(100 * long, longest))
 
         is_long_useless = (long_bend > _USELESS) & (long_bend >= short_bend) & (probes.changes[:2] != 0).all(axis=0)
-        steps = jnp.where(is_long_useless, jnp.where(short_bend > _ROUGH / 3, short / 4, 4 * short), balanced)
+        if_bent = jnp.where(short_change <= self.noise, jnp.sqrt(short) * jnp.sqrt(long), short / 4)
+        steps = jnp.where(is_long_useless, jnp.where(short_bend > _ROUGH / 3, if_bent, 4 * short), balanced)
+        is_long_drowned = (long_bend > _USELESS) & (long_change <= self.noise)
+        steps = jnp.where(is_long_drowned, jnp.minimum(100 * long, longest), steps)
         # Two rounds with much the same step would agree, whether or not they were right.
         steps = jnp.where((2 * steps > long) & (steps < 2 * long), long / 2, steps)
         return jnp.where((2 * steps > short) & (steps < 2 * short), short / 2, steps)
@@ -138,6 +146,13 @@ class Differences(NamedTuple):
     def jacobian(self, probes: Probes, equalities: int) -> Jacobian:
         """Return the Jacobian. The errors are those of the residuals, and of so many values that follow them."""
         columns, errors = _agreed(probes.slopes[..., : self.size])
+        # Where only one round is good, its own bend limits its error, provided that it moved many residuals.
+        bends = jnp.where((probes.shares > 0.5) & (self.size >= _MANY), self._bends(probes), jnp.inf)
+        straightest = bends.argmin(axis=0), np.arange(len(self.coordinates))
+        stands_alone = (errors > WORST_ERROR / 10) & (bends[straightest] / 2 < errors)
+        columns = jnp.where(stands_alone[:, None], probes.slopes[straightest][:, : self.size], columns)
+        errors = jnp.where(stands_alone, bends[straightest] / 2, errors)
+
         # Such a parameter has no slope: it moves nothing that the data could show, or it moves a few points in jumps.
         reach = probes.changes * (self.box.widths[self.coordinates][None] / probes.steps)
         is_idle = reach[probes.steps.argmax(axis=0), np.arange(len(self.coordinates))] <= 0.1 * self.noise

@@ -117,7 +117,7 @@ class Problem(Module):
         given = [_ends_of(leaf) for leaf in jax.tree.leaves((lower, upper))]
         check_order(lower, (fun, constraints, equalities))
         labelled = lower if is_pandas(lower) else upper
-        integrality = aligned("integrality", integrality, labelled)
+        integrality = aligned("integrality", integrality, labelled, default=False)
         start = tuple(aligned("start", end, labelled) for end in start) if isinstance(start, tuple | list) else start
         layout, lower, upper = read_bounds(lower, upper, like)
         if layout.scales and (host or fun is None):

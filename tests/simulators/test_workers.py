@@ -2,13 +2,15 @@
 
 import _thread
 import contextlib
+import itertools
 import json
 import multiprocessing
 import os
 import signal
+import subprocess
 import threading
 import time
-from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import CancelledError, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -171,3 +173,111 @@ def test_another_exception_arrives_as_itself():
 def test_bad_input_is_named(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         solve(**options)
+
+
+def test_calls_that_ctrl_c_has_killed_are_repeated(tmp_path):
+    """A terminal sends the signal to the run and to the programs that its threads have started."""
+    programs = []
+    all_running = threading.Barrier(4, action=lambda: interrupt_all())
+
+    def interrupt_all():
+        _thread.interrupt_main()
+        for program in programs:
+            program.send_signal(signal.SIGINT)
+
+    def simulate(x):
+        if next(calls) > 20:
+            programs.append(program := subprocess.Popen(["sleep", "60"]))
+            all_running.wait()
+            raise subprocess.CalledProcessError(program.wait(), "sleep")
+        return bowl(x)
+
+    calls = itertools.count(1)
+    options = {"catch": subprocess.CalledProcessError, "journal": tmp_path}
+    with ThreadPoolExecutor(4) as pool:
+        result = solve(simulate, executor=pool, **options)
+    assert (result.status, result.nfev, result.failures) == (Status.INTERRUPTED, 20, 0)
+    assert solve(**options).fun == solve().fun and all(line["value"] is not None for line in lines(tmp_path))
+
+
+@pytest.mark.parametrize("collect", [list, iter], ids=["blocking", "lazy"])
+def test_a_time_limit_loses_no_call_of_a_map(collect, tmp_path, monkeypatch):
+    fun = Recorded(bowl)
+    monkeypatch.setattr(time, "monotonic", lambda: float(len(fun.points)))
+    with ThreadPoolExecutor(4) as pool:
+        result = solve(fun, map=lambda *arguments: collect(pool.map(*arguments)), max_time=25, journal=tmp_path)
+    assert (result.status, result.nfev, len(fun.points), len(lines(tmp_path))) == (Status.TIME_LIMIT, 40, 40, 40)
+
+
+class Unreliable(Executor):
+    """Calls at once. `trouble(number, future)` may settle a future first. None of them can be cancelled."""
+
+    def __init__(self, trouble, workers=None):
+        self.trouble = trouble
+        self.count = 0
+        self._max_workers = workers
+
+    def submit(self, function, *arguments):
+        class Stubborn(Future):
+            def cancel(self):
+                raise NotImplementedError
+
+        self.count += 1
+        future = Stubborn()
+        if not self.trouble(self.count, future):
+            try:
+                future.set_result(function(*arguments))
+            except Exception as error:
+                future.set_exception(error)
+        return future
+
+
+def failing(call, error):
+    return lambda number, future: number == call and (future.set_exception(error) or True)
+
+
+def test_a_pool_that_cannot_cancel_gets_no_more_calls_than_it_has_workers(monkeypatch):
+    pool = Unreliable(lambda number, future: number > 22, workers=2)  # these never end
+    monkeypatch.setattr(time, "monotonic", lambda: float(pool.count))
+    result = solve(executor=pool, max_time=23.5)
+    assert (result.status, result.nfev, pool.count) == (Status.TIME_LIMIT, 22, 24)
+
+
+def test_a_call_that_the_executor_fails_may_be_caught():
+    with pytest.warns(RuntimeWarning, match="TimeoutError: too slow"):
+        result = solve(executor=Unreliable(failing(25, TimeoutError("too slow"))), catch=(TimeoutError,))
+    assert (result.success, result.failures, result.nfev) == (True, 1, 200)
+    with pytest.raises(TimeoutError):
+        solve(executor=Unreliable(failing(25, TimeoutError())))
+    with pytest.raises(ValueError, match="must give a scalar"):  # a mistake is no failure, whatever is caught
+        solve(lambda x: x, executor=Unreliable(lambda *_: False), catch=Exception)
+
+
+def test_a_call_that_the_pool_cancels_is_a_death():
+    with pytest.raises(jaxde.WorkerDied, match="lost its scheduler") as death:
+        solve(executor=Unreliable(failing(25, CancelledError())), catch=Exception)
+    assert death.value.result.nfev == 39 and death.value.result.fun == bowl(death.value.result.x)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("delay", [0, 0.05], ids=["between generations", "during one"])
+def test_the_loss_of_dasks_scheduler(delay):
+    import dask
+    from distributed import Client, LocalCluster
+
+    def lose_scheduler(state):
+        if state.nit == 1:
+            timer.start()
+            timer.join(0 if delay else None)
+
+    options = {"n_workers": 1, "threads_per_worker": 2, "processes": False, "dashboard_address": None}
+    with (
+        dask.config.set({"distributed.comm.timeouts.connect": "2s"}),
+        LocalCluster(host="127.0.0.1", protocol="tcp://", **options) as cluster,
+        Client(cluster.scheduler_address, timeout=2) as client,
+    ):
+        timer = threading.Timer(delay, lambda: cluster.sync(cluster.scheduler.close))
+        with pytest.raises(jaxde.WorkerDied) as death:
+            solve(executor=client.get_executor(), callback=lose_scheduler, budget=10**5)
+        timer.join()
+    assert death.value.result.nfev >= 40

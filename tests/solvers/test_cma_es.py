@@ -76,3 +76,53 @@ def test_the_diagonal_form_learns_each_scale_and_keeps_no_matrix():
     deviations = result.state.memory[0].memory.distribution.cholesky
     assert (deviations.shape, result.nfev < 20_000) == ((50,), True)  # the full form needs about 70,000
     assert np.ptp(np.log10(deviations * scales)) < 0.7
+
+
+def test_folding_by_hand():
+    wide = box(0, 1e5)  # its margin is 1
+    y = jnp.array([-1, 0, -2, 1, 7, -9, 1e5 + 1, 1e5 + 6, 2e5 + 9, 2e6 + 47, -2e5 - 13])[:, None]
+    np.testing.assert_allclose(ops.fold(y, wide).ravel(), [0, 0.25, 0.25, 1, 7, 7, 1e5, 1e5 - 4, 5, 7, 7])
+    mixed = ops.Box(*jnp.array([[0, -np.inf, 3], [np.inf, np.inf, 3], [0, 0, 3], [1e5, 1, 3]]))
+    np.testing.assert_array_equal(ops.fold(jnp.array([[-1e9, -1e9, 4]]), mixed), [[1e9 - 2, -1e9, 3]])
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize(
+    ("dim", "diagonal"),
+    [(10, False), *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [(10, True), (3, False)])],
+)
+def test_minima_near_faces_on_them_and_in_corners(dim, diagonal):
+    """Ellipsoids of condition 1e6. A slope presses the minimum against the faces on which it lies."""
+    rng = np.random.default_rng(0)
+    rotations = np.tile(np.eye(dim), (30, 1, 1)) if diagonal else stats.special_ortho_group.rvs(dim, 30, rng)
+    signs = rng.choice([-1, 1], (30, dim))
+    is_held = rng.random((30, dim)) < 0.5
+
+    @jax.jit
+    @jax.vmap
+    def least(centre, slope, rotation, key):
+        def ellipsoid(x):
+            return sphere(np.logspace(0, 3, dim) * (rotation @ (x - centre))) + slope @ (x - centre)
+
+        options = {"algorithm": jaxde.cma_es(diagonal=diagonal), "budget": 20_000, "target": 1e-8, "key": key}
+        return jaxde.minimize(ellipsoid, np.full(dim, -100.0), 100, **options).fun
+
+    places = {
+        "near": (signs * rng.uniform(80, 100, (30, dim)), 0.0 * signs),
+        "on faces": (signs * np.where(is_held, 100, 30.0), -100.0 * signs * is_held),
+        "pressed lightly": (signs * np.where(is_held, 100, 30.0), -0.01 * signs * is_held),
+        "in a corner": (100.0 * signs, -100.0 * signs),
+    }
+    for place, (centres, slopes) in places.items():
+        assert (least(centres, slopes, rotations, jax.random.split(KEY, 30)) <= 1e-8).all(), place
+
+
+@pytest.mark.exhaustive
+def test_the_first_function_of_cec2014():
+    import pygmo
+
+    problem = pygmo.problem(pygmo.cec2014(1, 10))
+    for seed in range(15):
+        options = {"algorithm": "CMA-ES", "budget": 20_000, "target": 100 + 1e-8, "key": jax.random.key(seed)}
+        result = jaxde.minimize(lambda x: problem.fitness(x)[0], *problem.get_bounds(), host=True, **options)
+        assert result.status == jaxde.Status.TARGET
