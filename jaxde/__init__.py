@@ -41,7 +41,7 @@ from jaxde.solvers.levenberg_marquardt import levenberg_marquardt
 from jaxde.solvers.quasi_newton import quasi_newton
 from jaxde.state import Front, Result, State, Status
 
-__version__ = "0.3.0"
+__version__ = "0.3.1"
 
 __all__ = [
     "Algorithm",

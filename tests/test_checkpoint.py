@@ -291,3 +291,17 @@ def test_a_chain_goes_on_with_another_batch_size(tmp_path):
     for state in (jaxde.load(tmp_path / "run", opt), opt.resume(saved)):
         assert (state.nfev, state.best_fitness) == (saved.nfev, saved.best_fitness)
         assert opt.step(state, KEY).nfev == saved.nfev + 16
+
+
+def format_5_call(**options):
+    bounds = {"a": (-5, 5), "b": (-5, 5)}
+    options = {"args": (1.0,), "algorithm": jaxde.de(pop_size=8), "host": True, "key": KEY, "budget": 80} | options
+    return jaxde.minimize(lambda p, centre: (p["a"] - centre) ** 2 + p["b"] ** 2, bounds, **options)
+
+
+def test_format_5_opens_whole_and_goes_on():
+    """The file is this call's last state. Never rewrite it."""
+    file = ROOT / "tests/formats/checkpoints-5/host.npz"
+    assert format_5_call(state=file, budget=800).fun < 1e-9
+    with pytest.raises(ValueError, match="value was"):
+        format_5_call(state=file, budget=800, args=(2.0,))

@@ -1,7 +1,7 @@
 """A quick look at the user's functions and data that a call can reach, without running it.
 
-`identity.ingredients` is the thorough one, for studies. This one leaves out lists and counters, in which a function
-often records its own calls, so that what it finds stays the same while a run goes on.
+`identity.ingredients` is the thorough one, for studies. This one leaves out the counters and the lists in which a
+function may record its own calls, so that what it finds stays the same while a run goes on.
 """
 
 from __future__ import annotations
@@ -67,17 +67,32 @@ def _parts(value: object) -> Iterator[object]:
 
 
 def _variables(function: FunctionType) -> Iterator[object]:
-    """Yield the values of a function's defaults, and of the outer variables that it reads and does not assign."""
+    """Yield the values of a function's defaults, and of the outer variables that it reads and does not change."""
     code = function.__code__
     steps = _instructions(code)
     assigned = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    assigned |= _owners_of(code, "append", "extend")
     yield from function.__defaults__ or ()
     yield from (function.__kwdefaults__ or {}).values()
     for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # it has no value yet
-            yield None if name in assigned else cell.cell_contents
+            yield None if name in assigned else _as_data(cell.cell_contents)
     for name in sorted({step.argval for step in steps if step.opname == "LOAD_GLOBAL"} - assigned):
-        yield function.__globals__.get(name)
+        yield _as_data(function.__globals__.get(name))
+
+
+def _as_data(value: object) -> object:
+    """Open a list, unless it has a single entry and so may be a counter."""
+    if type(value) is not list or len(value) < 2:
+        return value
+    return np.array(value) if all(type(item) is float for item in value) else tuple(value)
+
+
+def data_in(args: tuple, function: object) -> tuple:
+    """Return a function's extra arguments with their lists opened, unless it appends to an argument."""
+    code = getattr(function, "__code__", None)
+    appends = code is not None and _owners_of(code, "append", "extend") & set(code.co_varnames[: code.co_argcount])
+    return args if appends else tuple(map(_as_data, args))
 
 
 def checksum(*roots: object) -> int:
@@ -113,12 +128,23 @@ def takes_values_in_order(function: object) -> bool:
 
 
 def _calls_values(code: CodeType) -> bool:
-    def loads_argument(step: dis.Instruction) -> bool:
-        name = step.argval[-1] if isinstance(step.argval, tuple) and step.argval else step.argval
-        return step.opname.startswith(("LOAD_FAST", "LOAD_DEREF")) and name in code.co_varnames[: code.co_argcount]
-
     steps = _instructions(code)
     return any(
-        loads_argument(owner) and method.argval == "values" and "CALL" in call.opname
+        _variable_of(owner) in code.co_varnames[: code.co_argcount]
+        and method.argval == "values"
+        and "CALL" in call.opname
         for owner, method, call in zip(steps, steps[1:], steps[2:], strict=False)
     )
+
+
+def _owners_of(code: CodeType, *methods: str) -> set[str | None]:
+    """Return the variables on which the code looks up any of these methods."""
+    pairs = itertools.pairwise(_instructions(code))
+    return {_variable_of(owner) for owner, step in pairs if isinstance(step.argval, str) and step.argval in methods}
+
+
+def _variable_of(step: dis.Instruction) -> str | None:
+    """Return the name that an instruction loads, or the last one if it loads two."""
+    if not step.opname.startswith(("LOAD_FAST", "LOAD_DEREF", "LOAD_GLOBAL")):
+        return None
+    return step.argval[-1] if isinstance(step.argval, tuple) else step.argval

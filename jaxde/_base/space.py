@@ -128,7 +128,10 @@ class ChoiceScale(Scale):
 
 def with_sorted_options(text: str) -> str:
     """Sort the options in a stored text, which is a list of what scales `describe`, or a dict that begins with one."""
-    described = ast.parse(text, mode="eval").body
+    try:
+        described = ast.parse(text, mode="eval").body
+    except (SyntaxError, ValueError):
+        return text  # it has been damaged, and will be reported as a difference
     for node in described.elts if isinstance(described, ast.List) else getattr(described, "values", [])[:1]:
         if isinstance(node, ast.List):
             node.elts.sort(key=ast.unparse)

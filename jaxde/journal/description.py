@@ -12,7 +12,7 @@ import numpy as np
 from jaxde._base import checks
 from jaxde._base.identity import array_digest
 from jaxde._base.module import first_difference, settings
-from jaxde._base.reach import checksum
+from jaxde._base.reach import checksum, data_in
 from jaxde._base.space import LogScale, with_sorted_options
 from jaxde.driver import Job
 from jaxde.operators.random import key_words
@@ -28,7 +28,9 @@ class Description(NamedTuple):
 
 def description_of(job: Job) -> Description:
     objective: Any = job.problem.evaluator.functions.objective
-    data = [part for part in objective.args if not (callable(part) or isinstance(part, str))]
+    data = [
+        part for part in data_in(objective.args, objective.function) if not (callable(part) or isinstance(part, str))
+    ]
     digests = {"args": checksum(*data), "lookalikes": job.problem.layout.lookalikes()}
     return Description(json.loads(json.dumps(_run_of(job))), digests)
 

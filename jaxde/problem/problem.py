@@ -18,7 +18,7 @@ from jaxde._base.labels import aligned, is_pandas
 from jaxde._base.layout import Layout
 from jaxde._base.module import Module, initialise, replace_unchecked, static
 from jaxde._base.opaque import Opaque
-from jaxde._base.reach import checksum
+from jaxde._base.reach import checksum, data_in
 from jaxde._base.space import Parameter
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.box import Box
@@ -226,7 +226,7 @@ class Problem(Module):
         if evaluator.traceable and not self.noisy:
             return None
         functions = evaluator.functions
-        calls = [part for call in functions.calls for part in (call.function, *call.args)]
+        calls = [part for call in functions.calls for part in (call.function, *data_in(call.args, call.function))]
         reading = functions.reading.describe(), *functions.reading.numbers()
         tolerance = evaluator.equality_tolerance if functions.has_equalities else None
         return np.array(checksum(*calls, *reading, tolerance, *self.layout.lookalikes()), np.uint32)

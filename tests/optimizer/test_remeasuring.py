@@ -26,6 +26,14 @@ def solve(fun=distance, call=jaxde.minimize, **options):
     return call(fun, **{"lower": [-5, -5], "upper": 5, "key": KEY, "algorithm": DE, "budget": 200} | options)
 
 
+def from_list(x, centre):
+    return sum((x[j] - each) ** 2 for j, each in enumerate(centre))
+
+
+def closing_over(centre):
+    return lambda x: from_list(x, centre)
+
+
 def line(p, y=Y):
     return p[0] + p[1] * T - y
 
@@ -39,6 +47,8 @@ CHANGES = {
     "f_scale": (FIT | {"loss": "huber", "f_scale": 0.5}, {"f_scale": 0.1}, "value was"),
     "data": (FIT | {"args": (Y,)}, {"args": (Y + T % 2,)}, "value was"),
     "args": ({"args": (1.0,)}, {"args": (1.1,)}, "value was"),
+    "a list in args": ({"args": ([1.0, 1.0],), "fun": from_list}, {"args": ([1.0, 2.0],)}, "value was"),
+    "a closure": ({"fun": closing_over([1, 1])}, {"fun": closing_over([1, 2])}, "value was"),
     "formula": ({}, {"fun": lambda x: distance(x) + 1}, "value was"),
     "a maximum": ({"call": jaxde.maximize, "fun": lambda x: 5 - bowl(x)}, {"fun": lambda x: 3 - bowl(x)}, "was 4.99"),
     "a first constraint": ({}, {"constraints": lambda x: 2 - x[0]}, "without constraints"),
@@ -97,10 +107,12 @@ def test_options_may_be_listed_in_another_order_unless_they_look_alike():
 
 def test_an_unchanged_host_function_is_not_called_again():
     calls = 0
+    seen = []
 
     def counted(x):
         nonlocal calls
         calls += 1
+        seen.append(x)
         return fun(x)
 
     fun = Recorded(bowl)

@@ -150,3 +150,25 @@ def test_format_4_opens_whole_and_goes_on(tmp_path):
     results = run_study(small(functions=1, runs=3, compare_at=133, shared_start=True), folder)
     assert set(rows) < set((folder / "results.csv").read_text().splitlines())
     assert len(results.at(133).errors[DE, 1, 2]) == 3
+
+
+def test_runs_of_the_cma_es_that_clipped_are_doubted_and_never_added_to(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/formats/study-4-cma", tmp_path / "study")
+
+    def grow(algorithms, **options):
+        return run_study(Study(algorithms, "cec2013", functions=1, dim=2, runs=3, budget=400), folder, **options)
+
+    with pytest.warns(UserWarning, match="runs of CMA-ES, hybrid may be wrong.*clipped"):
+        assert len(Results.load(folder).errors) == 4
+        assert len(grow({"DE": "DE/rand/1/bin:pop_size=10"}).errors["DE", 1, 2]) == 3
+        for label in ("CMA-ES", "Relay"):
+            with pytest.raises(ValueError, match=f"clipped samples.*--redo {label}"):
+                grow([label])
+
+
+@pytest.mark.filterwarnings("error")
+def test_format_5_opens_whole_and_goes_on(tmp_path):
+    folder = shutil.copytree(ROOT / "tests/formats/study-5", tmp_path / "study")  # never rewrite the original
+    rows = (folder / "results.csv").read_text().splitlines()
+    run_study(Study(["CMA-ES"], "cec2013", functions=1, dim=2, runs=3, budget=400), folder)
+    assert set(rows) < set((folder / "results.csv").read_text().splitlines())
