@@ -26,17 +26,12 @@ def _labels(table: Any) -> list | None:
     return None if labels == list(range(len(labels))) else labels
 
 
-def columns_of(value: object, structure: Any) -> dict[str, Any] | None:
-    """Return the entries of a Series or the columns of a DataFrame by label, if they may name a solution's leaves."""
-    table: Any = value
+def columns_of(table: Any) -> dict[str, Any] | None:
+    """Return the entries of a Series or the columns of a DataFrame by label, or None for anything else."""
     if not is_pandas(table) or (labels := _labels(table)) is None:
-        return None
-    if not any(isinstance(label, str) for label in labels):
         return None
     if len(set(labels)) < len(labels):
         raise ValueError(f"the labels {labels[:20]} hold one twice; give each parameter one entry")
-    if not is_named(structure) and not hasattr(structure.node_data()[0], "_fields"):
-        return None
     return {str(label): entry.tolist() if is_pandas(entry) else entry for label, entry in table.items()}
 
 

@@ -138,7 +138,7 @@ class Layout:
         """`mask` is shaped like a solution, but a dict may leave out the keys that are not integers."""
         if is_traced(mask):
             raise TypeError("integrality cannot be traced; pass a list or a NumPy array")
-        if is_pandas(mask) and is_named(self.structure) and (columns := columns_of(mask, self.structure)) is not None:
+        if (columns := self._labelled(mask)) is not None:
             mask = Leaves(self._by_name("integrality", dict.fromkeys(self.names, False) | columns))
             for stranger in columns.keys() - self.names:
                 raise checks.unknown("parameter in integrality", stranger, self.names)
@@ -216,7 +216,7 @@ class Layout:
         """The searched leaves of a tree of this structure, whatever they hold."""
         if isinstance(tree, Leaves):
             return tree.arrays
-        if self.structure.num_nodes > 1 and (columns := columns_of(tree, self.structure)) is not None:
+        if (columns := self._labelled(tree)) is not None:
             return self._by_name(name, columns)
         is_list_of_leaves = bool(self.scales) and type(tree) in (list, tuple)
         if self.structure.num_nodes == 1 or (is_array(tree) and not is_list_of_leaves):
@@ -230,6 +230,11 @@ class Layout:
             detail = " and ".join(odd[:4]) or f"is a {type(tree).__name__}, or holds containers of another type"
             raise ValueError(f"{name} must have the structure of the bounds, but it {detail}") from None
         return [leaf for leaf, kept in zip(leaves, self.carried, strict=True) if kept is None]
+
+    def _labelled(self, tree: PyTree) -> dict[str, Any] | None:
+        """Return the entries of a pandas object by their labels, if any of those names a parameter."""
+        columns = columns_of(tree) if self.structure.num_nodes > 1 else None
+        return columns if columns and any(each in columns or f"x.{each}" in columns for each in self.names) else None
 
     def _by_name(self, name: str, columns: dict[str, Any]) -> list[Any]:
         """A table may have further columns, such as the values that an earlier run found."""

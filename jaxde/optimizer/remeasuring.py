@@ -62,19 +62,27 @@ def _check_kinds(engine: Engine, state: State) -> None:
 
 
 def _in_program(engine: Engine, state: State, kept: Points) -> Array | bool:
-    """Another program rounds differently. Points a little to each side show how much of a difference means nothing."""
+    """Another program rounds differently. Points to each side show how much of a difference means nothing."""
     problem = engine.problem
     box = engine.box
-    xp = namespace(kept, box)
     eps = _precision_of(kept)
+    is_integer = problem.layout.is_integer
     # Unequal steps, since a function may be constant along a diagonal.
-    steps = (np.cos(np.arange(problem.dim)) * ~problem.layout.is_integer).astype(problem.dtype) * eps**0.4
+    slight = (np.cos(np.arange(problem.dim)) * ~is_integer).astype(problem.dtype) * eps**0.4 * box.widths
+    whole = is_integer.astype(problem.dtype)
+    xp = namespace(kept, box)
     x = xp.asarray(kept.x)
-    sides = [xp.clip(x + (side * steps * box.widths)[None], box.lower[None], box.upper[None]) for side in (1, -1)]
+    sides = [xp.clip(x + step[None], box.lower[None], box.upper[None]) for step in (slight, -slight, whole, -whole)]
     scores = _scores(engine, xp.concatenate([x, *sides]))
     _check_counts(state, scores)
-    here, *beside = namespace(scores).split(_table(state, scores), 3)
-    return _refuse_if_changed(state, kept, here, beside)
+
+    xp = namespace(scores)
+    here, above, below, *neighbours = xp.split(_table(state, scores), 5)
+    # An integer has no slight step. Its neighbours show the size of the function's terms, and so of their rounding.
+    with np.errstate(invalid="ignore"):
+        changes = xp.abs(xp.stack(neighbours) - here[None])
+        size = xp.nan_to_num(xp.where(changes > 0, changes, np.inf).min(axis=0), posinf=0)
+    return _refuse_if_changed(state, kept, here, [above, below, here + 100 * eps * size])
 
 
 def _scores(engine: Engine, rows: AnyArray) -> Scores:
@@ -133,9 +141,10 @@ def _stored(state: State, kept: Points) -> AnyArray:
 
 def _precision_of(kept: Points) -> float:
     """A state that was saved in float32 may go on in float64."""
-    was_float32 = not checks.is_traced(kept) and all(
-        np.array_equal(field, np.asarray(field).astype(np.float32)) for field in (kept.x, kept.fitness)
-    )
+    with np.errstate(over="ignore"):
+        was_float32 = not checks.is_traced(kept) and all(
+            np.array_equal(field, np.asarray(field).astype(np.float32)) for field in (kept.x, kept.fitness)
+        )
     return float(jnp.finfo(np.float32 if was_float32 else kept.x.dtype).eps)
 
 

@@ -72,7 +72,7 @@ def _check_pair(path: tuple, node: object) -> None:
 
 
 def _is_range(node: Any) -> bool:
-    return _is_pair(node) and not is_traced(node) and not np.ndim(node[0]) and node[0] < node[1]
+    return _is_pair(node) and not is_traced(node) and not any(map(np.ndim, node)) and node[0] < node[1]
 
 
 def check_order(bounds: PyTree, functions: tuple) -> None:

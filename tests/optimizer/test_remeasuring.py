@@ -161,6 +161,14 @@ def rastrigin(x, offset):
     return 10 * len(x) + (x * x - 10 * jnp.cos(2 * np.pi * x)).sum() + offset - offset
 
 
+def test_rounding_at_a_whole_number_is_not_taken_for_a_change():
+    options = {"fun": lambda x: distance(0.1 * x, 0.3), "integrality": True}
+    state = solve(**options).state
+    assert state.best_fitness < 1e-30
+    otherwise_rounded = state.replace(best=state.best.replace(fitness=4 * state.best.fitness + 1e-33))
+    assert solve(state=otherwise_rounded, budget=400, **options).success
+
+
 @pytest.mark.exhaustive
 @pytest.mark.optimised
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
