@@ -17,7 +17,7 @@ from jaxde.contract import Algorithm, Chain
 from jaxde.hybrids.chain import phase
 from jaxde.interruptible import run_interruptibly
 from jaxde.operators import Generation, Points
-from jaxde.optimizer import Optimizer
+from jaxde.optimizer import Interrupted, Optimizer, with_status
 from jaxde.optimizer.engine import Engine
 from jaxde.optimizer.resuming import take_over
 from jaxde.problem import Problem
@@ -63,11 +63,15 @@ def finish(
     deadline: float,
 ) -> State:
     """Spend the evaluations that were set aside. The history counts them as the last of the budget."""
+    set_aside = confirming
     if deadline < math.inf and state.status != Status.BUDGET:  # the budget may be no measure of what time allows
         confirming = min(confirming, max(2, int(state.nfev) // 9))
     state = polish(search, problem, state, key, polishing, history_at, deadline)
-    if confirming:
-        state = confirm(search.engine, problem, state, key, confirming)
+    # A run that was finished once before has spent some of what is set aside now.
+    room = search.budget + polishing + set_aside - state.nfev
+    confirming = confirming if checks.is_traced(room) else min(confirming, int(room))
+    if confirming >= 2:
+        state = confirm(search.engine, problem, state, key, confirming, is_affordable=confirming <= room)
     origin = dict(state.origin) | {"history_at": str(tuple(map(int, history_at)))}
     return state.replace(origin=tuple(origin.items()))
 
@@ -97,7 +101,7 @@ def polish(
         avoids_bounds=engine.plan is not None and engine.plan.avoids_bounds,
     )
     options = {"target": engine.target, "gradient": engine.wants_gradients, "batch_size": engine.batch_size}
-    wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER)
+    wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER) & (state.nfev < budget)
     state = with_history_for(state, len(history_at))
     if not reserve or not (checks.is_traced(wanted) or wanted):
         return for_caller(state, problem.dtype)
@@ -105,13 +109,13 @@ def polish(
     counts = [min(count, budget) for count in history_at]
     opt = Optimizer(last_phase, problem, budget, history_at=counts, **options).traced()  # type: ignore[arg-type]
     status = jnp.where(wanted, Status.RUNNING.value, state.status)
-    start = state.replace(nfev=jnp.int32(search.budget), status=status, traces=None)
+    start = state.replace(nfev=jnp.maximum(state.nfev, search.budget), status=status, traces=None)
     after = run_interruptibly(opt, key, take_over(opt.engine, start, key), deadline=deadline)
     state = state.replace(
         best=after.best,
         aux=after.aux,
         history=after.history,
-        nfev=state.nfev + (after.nfev - search.budget),
+        nfev=state.nfev + (after.nfev - start.nfev),
         njev=after.njev if search.engine.wants_gradients else state.njev,
         status=jnp.where(_has_ended_with(after, Status.TARGET, Status.INTERRUPTED), after.status, state.status),
     )
@@ -119,7 +123,10 @@ def polish(
 
 
 class Averaging(Algorithm):
-    """Evaluates its members again and again. Their fitness is the mean of their values, and the memory counts those."""
+    """Evaluates its members again and again. Their fitness is the mean of their values, and the memory counts those.
+
+    A NaN is no value, so a failed evaluation changes no mean.
+    """
 
     repair: str = static(default="clip")
 
@@ -128,21 +135,26 @@ class Averaging(Algorithm):
         return 1
 
     def init(self, gen: Generation) -> tuple[Points, Array]:
-        return gen.population, jnp.ones(gen.rows, gen.x.dtype)
+        return gen.population, (~jnp.isnan(gen.population.fitness)).astype(gen.x.dtype)
 
     def ask(self, gen: Generation, memory: Array) -> tuple[Array, PyTree]:
         return gen.x, ()
 
     def tell(self, gen: Generation, memory: Array, trials: Points, notes: PyTree) -> tuple[Points, Array]:
+        counts = trials.mask & ~jnp.isnan(trials.fitness)
         means = (memory * gen.population.fitness + trials.fitness) / (memory + 1)
-        population = gen.population.replace(fitness=jnp.where(trials.mask, means, gen.population.fitness))
-        return population, jnp.where(trials.mask, memory + 1, memory)
+        members = gen.population.where(counts & (memory == 0), trials)
+        members = members.replace(fitness=jnp.where(counts & (memory > 0), means, members.fitness))
+        return members, jnp.where(counts, memory + 1, memory)
 
 
 def _average(problem: Problem, budget: int, rows: Array, key: Array) -> State:
     """Evaluate these rows, which need not be rounded to solutions, until the budget is spent."""
     opt = Optimizer(Averaging(pop_size=len(rows)), problem, budget)
-    return run_interruptibly(replace_unchecked(opt, engine=opt.engine.replace(x0=rows)), key)
+    try:
+        return run_interruptibly(replace_unchecked(opt, engine=opt.engine.replace(x0=rows)), key)
+    except Interrupted as interruption:  # before any value had arrived
+        return with_status(interruption.state, Status.INTERRUPTED)
 
 
 def _add_evaluations(state: State, after: State, wanted: Array) -> State:
@@ -150,9 +162,9 @@ def _add_evaluations(state: State, after: State, wanted: Array) -> State:
     return state.replace(nfev=state.nfev + jnp.where(wanted, after.nfev, 0), status=status)
 
 
-def confirm(engine: Engine, problem: Problem, state: State, key: Array, reserve: int) -> State:
+def confirm(engine: Engine, problem: Problem, state: State, key: Array, reserve: int, is_affordable: Array) -> State:
     """Choose the best point by means of fresh values, and give it the mean of yet others."""
-    wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER, Status.TARGET)
+    wanted = _has_ended_with(state, *_ENDED_IN_GOOD_ORDER, Status.TARGET) & is_affordable
     if not (checks.is_traced(wanted) or wanted):
         return state
     count = max(1, min(_CANDIDATES, reserve // 8))
@@ -166,10 +178,14 @@ def confirm(engine: Engine, problem: Problem, state: State, key: Array, reserve:
     if checks.is_traced(race.status) or race.status == Status.BUDGET:
         last = _average(problem, reserve // 2, rows, jax.random.fold_in(key, 2))
         with in_precision(problem.dtype):
-            winner = winner.replace(fitness=jnp.average(last.members.fitness, weights=last.memory))
+            winner = winner.replace(
+                fitness=jnp.average(jnp.where(last.memory > 0, last.members.fitness, 0), weights=last.memory)
+            )
             # The host's aux may be any object, which no array operation can choose between.
             aux = tree_where(wanted, last.aux, state.aux) if checks.is_traced(wanted) else last.aux
-            state = _add_evaluations(state.replace(best=tree_where(wanted, winner, state.best), aux=aux), last, wanted)
+            if checks.is_traced(last.nfev) or last.nfev:
+                state = state.replace(best=tree_where(wanted, winner, state.best), aux=aux)
+            state = _add_evaluations(state, last, wanted)
     with in_precision(problem.dtype):
         state = _add_evaluations(state, race, wanted)
         if engine.target is not None:  # a lucky value may have ended the search

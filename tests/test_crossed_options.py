@@ -3,7 +3,6 @@
 Each case is a run that is then continued. The cases are chosen so that every two values of two options meet in one.
 """
 
-import contextlib
 import itertools
 import random
 import time
@@ -182,31 +181,36 @@ def noisy_run(fun=bowl, **options):
     return jaxde.minimize(fun, [-5, -5], 5, **usual | options)
 
 
-@waits_for_last_phases
+@pytest.mark.parametrize("finish", [{}, {"noisy": False, "polish": True}], ids=["noisy", "polished"])
 @pytest.mark.parametrize("by_journal", [False, True])
-def test_a_noisy_run_that_goes_on_a_little_keeps_its_budget(by_journal, tmp_path):
-    journal = {"journal": tmp_path} if by_journal else {}
-    first = noisy_run(**journal)
-    assert noisy_run(budget=1050, **journal or {"state": first}).nfev <= 1050
+def test_a_finished_run_that_goes_on_a_little_keeps_its_budget(by_journal, finish, tmp_path):
+    fun = Recorded(lambda x: np.abs(x - 1).sum() ** 0.5)
+    options = finish | ({"journal": tmp_path} if by_journal else {})
+    result = None
+    for budget in (1000, 1000, 1001, 1050, 1300):
+        result = noisy_run(fun, budget=budget, state=None if by_journal else result, **options)
+        assert result.success and len(fun.points) == result.nfev <= budget
 
 
-@waits_for_last_phases
+def test_the_same_under_jit():
+    options = {"fun": lambda x, key: bowl(x), "host": False, "polish": 50}
+    assert jax.jit(lambda: noisy_run(budget=1020, state=noisy_run(**options), **options).nfev)() <= 1020
+
+
 def test_a_noisy_mean_leaves_failures_out():
     fun = Recorded(lambda x: np.nan if len(fun.points) % 20 == 0 else bowl(x))
     assert noisy_run(fun).fun < 1e-3
 
 
-@waits_for_last_phases
-def test_ctrl_c_as_confirming_begins():
+@pytest.mark.parametrize("call", [901, 902, 951, 952])
+def test_ctrl_c_while_confirming(call):
     def interrupt(x):
-        if len(fun.points) == 901:
+        if len(fun.points) == call:
             raise KeyboardInterrupt
         return bowl(x)
 
-    result = None
-    with contextlib.suppress(KeyboardInterrupt):
-        result = noisy_run(fun := Recorded(interrupt))
-    assert result is not None and result.status == Status.INTERRUPTED
+    result = noisy_run(fun := Recorded(interrupt))
+    assert (result.status, result.nfev, result.fun) == (Status.INTERRUPTED, call - 1, bowl(result.x))
 
 
 @waits_for_last_phases
