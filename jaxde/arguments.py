@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
@@ -16,6 +16,7 @@ from jaxde._base.module import replace_unchecked
 from jaxde._base.opaque import Opaque
 from jaxde._base.types import PyTree
 from jaxde.optimizer import MOST_EVALUATIONS
+from jaxde.options import Options, RunOptions
 from jaxde.problem import Problem
 from jaxde.problem.failures import Failures
 from jaxde.problem.host import Host
@@ -23,16 +24,15 @@ from jaxde.problem.workers import check_executor
 
 
 def problem_of(
-    caller: Callable, fun: Callable | Problem, lower: PyTree, upper: PyTree, options: dict[str, Any], driver: Callable
+    caller: Callable, fun: Callable | Problem, lower: PyTree, upper: PyTree, options: Mapping[str, Any]
 ) -> tuple[Problem, dict[str, Any]]:
-    """Return the problem, and those of the caller's `options` that go to the `driver` instead."""
-    for_problem, for_driver, own = (_named(function) for function in (Problem, driver, caller))
-    for name in options.keys() - {*for_problem, *for_driver}:
+    """Return the problem, and those of the caller's `options` that are for the run instead."""
+    for name in options.keys() - Options.__optional_keys__:
         if name in ("workers", "n_jobs"):
             raise TypeError(f"{caller.__name__} has no {name}=; pass host=True, and a pool as executor=")
-        error = checks.unknown(f"argument of {caller.__name__}", name, [*own, *for_driver, *for_problem])
+        error = checks.unknown(f"argument of {caller.__name__}", name, inspect.signature(caller).parameters)
         raise TypeError(f"{error} (settings of the algorithm go to it, as in algorithm=jaxde.jade(pop_size=50))")
-    rest = {name: value for name, value in options.items() if name in for_driver}
+    rest = {name: value for name, value in options.items() if name in RunOptions.__optional_keys__}
     options = {name: value for name, value in options.items() if name not in rest}
     if isinstance(fun, Problem):
         if lower is not None or upper is not None or options:
@@ -49,10 +49,6 @@ def problem_of(
     if are_numbers and x0 is not None and not (is_array(x0) and namespace(x0).asarray(x0).shape[-1:] in ((), (1,))):
         options = {"like": x0} | options
     return Problem(fun, lower, upper, **options), rest
-
-
-def _named(function: Callable) -> list[str]:
-    return [name for name, each in inspect.signature(function).parameters.items() if each.kind == each.KEYWORD_ONLY]
 
 
 def budget_of(budget: int | None, max_time: float | None, dim: int) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from jaxde._base.compiling import in_precision
 from jaxde._base.layout import unmasked
 from jaxde._base.module import replace_unchecked
 from jaxde._base.reach import reachable
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
 from jaxde.arguments import budget_of, problem_of, with_workers
 from jaxde.fitting.caveats import Caveat
@@ -23,11 +24,13 @@ from jaxde.fitting.fit import Fit
 from jaxde.fitting.residuals import Residuals
 from jaxde.fitting.search import FitSearch
 from jaxde.minimize import minimize, with_failures
+from jaxde.options import Options
 
 _NUMBERS_AT_ONCE = 2**22  # in the residuals or the Jacobians of a generation
 _MAX_PARAMETERS = 1000
 
 
+@shows_options(minimize)
 def least_squares(
     residuals: Callable,
     lower: PyTree,
@@ -38,7 +41,7 @@ def least_squares(
     absolute_sigma: bool = False,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Fit:
     """Find the parameters between `lower` and `upper` that minimise a sum of squared residuals, and their error bars.
 
@@ -69,7 +72,7 @@ def least_squares(
     reading = Residuals.of(sigma, loss, f_scale, _masks_of(residuals, options.get("args")))
     if reading.masks and "args" in options and not options.get("host"):  # JAX takes no masked array
         options["args"] = jax.tree.map(unmasked, options["args"])
-    problem, options = problem_of(least_squares, residuals, lower, upper, options, minimize)
+    problem, given = problem_of(least_squares, residuals, lower, upper, options)
     if problem.noisy:
         raise ValueError("noisy=True gives no Jacobian, and so no error bars; fix the noise's seed, or use minimize")
     if problem.dim > _MAX_PARAMETERS:
@@ -77,26 +80,26 @@ def least_squares(
 
     with in_precision(problem.dtype):
         examiner = Examiner.of(
-            with_workers(problem, options.get("executor"), options.get("catch", ())),
+            with_workers(problem, given.get("executor"), given.get("catch", ())),
             reading,
             bool(absolute_sigma),
-            options.get("gradient", True),
+            given.get("gradient", True),
         )
         count = 0 if problem.host else examiner.residual_count()
-    budget = budget_of(options.pop("budget", None), options.get("max_time"), problem.dim)
+    budget = budget_of(given.pop("budget", None), given.get("max_time"), problem.dim)
     searching = budget - examiner.evaluations
     if searching < 1:
         raise ValueError(f"budget={budget} is too small, since the error bars take {examiner.evaluations}; raise it")
-    history_at = options.pop("history_at", ())
+    history_at = given.pop("history_at", ())
     history_at = np.where(np.greater(history_at, budget), history_at, np.minimum(history_at, searching))
 
     problem = problem.read_as(reading)
     rows = max(1, _NUMBERS_AT_ONCE // max(1, count))
     if rows < 100:
         problem = replace_unchecked(problem, evaluator=problem.evaluator.in_chunks(rows))
-    if options.get("algorithm") is None:
-        options["algorithm"] = FitSearch(most_starts=max(1, rows // problem.dim) if rows < 256 * problem.dim else None)
-    fit = examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **options))
+    if given.get("algorithm") is None:
+        given["algorithm"] = FitSearch(most_starts=max(1, rows // problem.dim) if rows < 256 * problem.dim else None)
+    fit = examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **given))
     fit = with_failures(fit, examiner.problem.evaluator.caught, "for the error bars ")
     # Data without noise leave only rounding errors in float64 too, and that is nothing to warn of.
     is_expected = (Caveat.NONE, Caveat.ROUNDING) if problem.dtype == np.float64 else (Caveat.NONE,)

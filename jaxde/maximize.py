@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Unpack
 
 from jax import Array
 
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
 from jaxde.arguments import problem_of
 from jaxde.minimize import minimize
+from jaxde.options import Options
 from jaxde.problem import Problem
 from jaxde.problem.reading import Negated
 from jaxde.state import Result
 
 
+@shows_options(minimize)
 def maximize(
-    fun: Callable | Problem, lower: PyTree = None, upper: PyTree = None, *, key: Array, **options: Any
+    fun: Callable | Problem, lower: PyTree = None, upper: PyTree = None, *, key: Array, **options: Unpack[Options]
 ) -> Result:
     """Maximise `fun`. It takes all of `minimize`'s options.
 
@@ -28,5 +31,5 @@ def maximize(
         >>> print(f"{result.fun:.3f}")
         3.000
     """
-    problem, options = problem_of(maximize, fun, lower, upper, options, minimize)
-    return minimize(problem.read_as(Negated()), key=key, **options)
+    problem, given = problem_of(maximize, fun, lower, upper, options)
+    return minimize(problem.read_as(Negated()), key=key, **given)

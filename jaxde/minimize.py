@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from os import PathLike
-from typing import Any, TypeVar
+from typing import TypeVar, Unpack
 
 import numpy as np
 from jax import Array
@@ -17,11 +17,13 @@ from jaxde import derivatives
 from jaxde._base import checks
 from jaxde._base.compiling import is_outside_jit
 from jaxde._base.module import replace_unchecked
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
 from jaxde.arguments import budget_of, problem_of, with_workers
 from jaxde.contract import Solver
 from jaxde.driver import Job
 from jaxde.optimizer.optimizer import is_unlimited
+from jaxde.options import ProblemOptions
 from jaxde.problem import Problem
 from jaxde.problem.failures import Failures
 from jaxde.problem.workers import batch_size_for
@@ -30,6 +32,7 @@ from jaxde.state import Result, State
 AnyResult = TypeVar("AnyResult", bound=Result)
 
 
+@shows_options(Problem)
 def minimize(
     fun: Callable | Problem,
     lower: PyTree = None,
@@ -56,7 +59,7 @@ def minimize(
     executor: Executor | None = None,
     catch: type[Exception] | tuple[type[Exception], ...] = (),
     journal: str | PathLike | None = None,
-    **problem_options: Any,
+    **problem_options: Unpack[ProblemOptions],
 ) -> Result:
     """Minimise `fun` between `lower` and `upper`, or minimise a `Problem`.
 
@@ -104,7 +107,7 @@ def minimize(
     """
     started = time.monotonic()
     seconds = _seconds(max_time)
-    problem, rest = problem_of(minimize, fun, lower, upper, problem_options | {"x0": x0}, minimize)
+    problem, rest = problem_of(minimize, fun, lower, upper, {**problem_options, "x0": x0})
     x0 = rest["x0"]
     if callback is not None:
         checks.function("callback", callback)

@@ -3,20 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Unpack
 
 from jax import Array
 
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
 from jaxde.algorithms.gde3 import front_algorithm
 from jaxde.arguments import problem_of
 from jaxde.driver import origin_of
 from jaxde.minimize import minimize
+from jaxde.options import Options
 from jaxde.problem import Problem
 from jaxde.problem.reading import Objectives
 from jaxde.state import Front, Result
 
 
+@shows_options(minimize)
 def pareto(
     fun: Callable | Problem,
     lower: PyTree = None,
@@ -24,7 +27,7 @@ def pareto(
     *,
     key: Array,
     size: int | None = None,
-    **options: Any,
+    **options: Unpack[Options],
 ) -> Front:
     """Find the points between `lower` and `upper` at which no objective can fall without another rising.
 
@@ -43,12 +46,12 @@ def pareto(
     """
     if options.get("algorithm") is not None and size is not None:
         raise TypeError("size= is for the default algorithm; give your own a pop_size")
-    problem, options = problem_of(pareto, fun, lower, upper, options, minimize)
+    problem, given = problem_of(pareto, fun, lower, upper, options)
     problem = problem if problem.has_front else problem.read_as(Objectives())
-    if options.get("algorithm") is None:
-        handling = _needs_handling(problem, options.get("state"))
-        options["algorithm"] = front_algorithm(pop_size=100 if size is None else size, constraint_handling=handling)
-    return minimize(problem, key=key, **options)  # type: ignore[return-value]
+    if given.get("algorithm") is None:
+        handling = _needs_handling(problem, given.get("state"))
+        given["algorithm"] = front_algorithm(pop_size=100 if size is None else size, constraint_handling=handling)
+    return minimize(problem, key=key, **given)  # type: ignore[return-value]
 
 
 def _needs_handling(problem: Problem, start: Any) -> bool:

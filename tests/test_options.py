@@ -186,7 +186,7 @@ IN_OTHER_CHECKS |= {"objectives"}  # these need an algorithm of their own
 
 def test_every_option_has_a_check():
     options = {*inspect.signature(jaxde.minimize).parameters, *inspect.signature(jaxde.Problem).parameters}
-    assert options - {"problem_options"} == {check.__name__ for check in CHECKS} | IN_OTHER_CHECKS
+    assert options == {check.__name__ for check in CHECKS} | IN_OTHER_CHECKS
 
 
 @pytest.mark.exhaustive

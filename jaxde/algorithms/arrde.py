@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,9 +12,12 @@ from jax.typing import ArrayLike
 from jaxde import operators as ops
 from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import tree_where
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
 from jaxde.algorithms.arrde_pools import Pools, Ring, sample_outside
+from jaxde.algorithms.options import with_defaults
 from jaxde.algorithms.sizes import arrde_size
+from jaxde.algorithms.typed_options import AlgorithmOptions
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, History, Parameters, Points
 from jaxde.operators.adaptation import TERMINAL, averaged_means, early_limits
@@ -141,7 +143,8 @@ class ARRDE(Algorithm):
         )
 
 
-def arrde(**options: Any) -> ARRDE:
+@shows_options()
+def arrde(**options: Unpack[AlgorithmOptions]) -> ARRDE:
     """ARRDE (Muzakka et al. 2025), after its authors' program: a jSO-like search that restarts and refines.
 
     v = x_i + F(x_pbest − x_i) + F(x_r1 − x_r2) with p = 0.11, six memory slots and "redraw-near" repair. NP
@@ -160,4 +163,4 @@ def arrde(**options: Any) -> ARRDE:
         >>> print(result.fun < 1e-6)
         True
     """
-    return partial(ARRDE, pop_size=arrde_size, repair="redraw-near", sampling="latin-hypercube")(**options)
+    return with_defaults(ARRDE, pop_size=arrde_size, repair="redraw-near", sampling="latin-hypercube")(**options)

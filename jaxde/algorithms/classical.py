@@ -2,32 +2,32 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
-from jaxde.algorithms.options import configures, preset
+from jaxde._base.signatures import shows_options
+from jaxde.algorithms.options import configures, preset, with_defaults
 from jaxde.algorithms.recipe import Recipe
 from jaxde.algorithms.sizes import ten_per_dimension
-from jaxde.contract import PopSize
+from jaxde.algorithms.typed_options import ConstantOptions, RecipeOptions
 from jaxde.operators.crossover import CROSSOVERS
 from jaxde.operators.mutation import STRATEGIES
 
 
+@shows_options()
 @configures(mutation=("exclude_best",), control=("F", "CR", "jitter", "dither_each"))
 def de(
     strategy: str = "rand/1/bin",
     *,
-    pop_size: PopSize = ten_per_dimension,
     F: ArrayLike | tuple[ArrayLike, ArrayLike] = 0.5,
     CR: ArrayLike = 0.9,
     jitter: ArrayLike | None = None,
     dither_each: bool = False,
     exclude_best: bool = True,
-    **options: Any,
+    **options: Unpack[RecipeOptions],
 ) -> Recipe:
     """Classical DE (Storn and Price 1997), with the strategies as Wang et al. 2016 define them.
 
@@ -64,11 +64,14 @@ def de(
     if hasattr(mutation, "exclude_best"):
         mutation = mutation.replace(exclude_best=exclude_best)
     control = ops.Constant(F=F, CR=CR, jitter=jitter, dither_each=dither_each)
-    return partial(Recipe, pop_size=pop_size, mutation=mutation, control=control, crossover=crossover)(**options)
+    return with_defaults(Recipe, pop_size=ten_per_dimension, mutation=mutation, control=control, crossover=crossover)(
+        **options
+    )
 
 
+@shows_options()
 @configures(mutation=("probability",))
-def trigonometric_de(*, probability: ArrayLike = 0.05, **options: Any) -> Recipe:
+def trigonometric_de(*, probability: ArrayLike = 0.05, **options: Unpack[ConstantOptions]) -> Recipe:
     """TDE (Fan and Lampinen 2003): `de` with `operators.Trigonometric`.
 
     Defaults, from a secondary source: NP = 30, F = 0.99, CR = 0.85.
@@ -84,8 +87,9 @@ def trigonometric_de(*, probability: ArrayLike = 0.05, **options: Any) -> Recipe
     return preset(de, pop_size=30, F=0.99, CR=0.85, mutation=mutation)(**options)
 
 
+@shows_options()
 @configures(mutation=("probability",))
-def dvr_de(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
+def dvr_de(*, probability: ArrayLike = 0.5, **options: Unpack[ConstantOptions]) -> Recipe:
     """DE with difference-vector reuse (Ghosh et al. 2020): `de` with `operators.DifferenceReuse`.
 
     It follows the description by Li and Gong 2021. NP = 100 and the probability are our choices.
@@ -100,8 +104,9 @@ def dvr_de(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
     return preset(de, pop_size=100, mutation=ops.DifferenceReuse(probability=probability))(**options)
 
 
+@shows_options()
 @configures(mutation=("radius",))
-def degl(*, radius: float = 0.05, **options: Any) -> Recipe:
+def degl(*, radius: float = 0.05, **options: Unpack[ConstantOptions]) -> Recipe:
     """DEGL with self-adaptive weights (Das et al. 2009): `de` with `operators.Neighbourhood`.
 
     Defaults, from secondary sources: NP = 10·D, F = 0.8, CR = 0.9, a ring that is fixed for the whole run.

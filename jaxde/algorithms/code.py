@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,10 @@ from jax import Array, lax
 from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.module import static
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
+from jaxde.algorithms.options import with_defaults
+from jaxde.algorithms.typed_options import CodeOptions
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 from jaxde.operators.points import take
@@ -63,7 +65,8 @@ class CoDE(Algorithm):
         return population, memory
 
 
-def code(**options: Any) -> CoDE:
+@shows_options()
+def code(**options: Unpack[CodeOptions]) -> CoDE:
     """CoDE (Wang, Cai and Zhang 2011): the best of three trials per target, so 3·NP evaluations a generation.
 
         x_r1 + F(x_r2 − x_r3), bin
@@ -81,4 +84,4 @@ def code(**options: Any) -> CoDE:
         >>> print(result.fun < 1e-6)
         True
     """
-    return partial(CoDE, pop_size=30)(**options)
+    return with_defaults(CoDE, pop_size=30)(**options)

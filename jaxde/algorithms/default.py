@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any, Self
+from typing import Any, Self, Unpack
 
 from jax import Array
 
 from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.module import replace_unchecked, static
+from jaxde._base.signatures import shows_options
 from jaxde.algorithms.default_recipe import recipe
 from jaxde.algorithms.jso import jso
+from jaxde.algorithms.options import with_defaults
 from jaxde.algorithms.rdex import rdex
 from jaxde.algorithms.sizes import round_size
+from jaxde.algorithms.typed_options import DefaultOptions, RelayOptions
 from jaxde.contract import Algorithm, Chain, Task
 
 _RDEX_FROM = 20
@@ -71,7 +74,8 @@ def _options_of(search: object) -> dict[str, Any]:
     return search.shared_fields | {"constraint_handling": search.constraint_handling or ops.EpsilonLevel()}
 
 
-def relay(**options: Any) -> Relay:
+@shows_options()
+def relay(**options: Unpack[RelayOptions]) -> Relay:
     """Relay, jaxde's default: a `chain` in which four searches take the budget in turn, in growing rounds.
 
     1. `multi_start` descends from the best point so far, and then from new points, for a tenth of the round.
@@ -96,10 +100,11 @@ def relay(**options: Any) -> Relay:
         True
     """
     defaults: dict[str, Any] = {"pop_size": round_size, "repair": own_repair, "constraint_handling": True}
-    return Relay(**defaults | _options_of(options.get("search")) | options)
+    return with_defaults(Relay, **defaults | _options_of(options.get("search")))(**options)
 
 
-def default_algorithm(dim: int, **options: Any) -> Algorithm:
+@shows_options()
+def default_algorithm(dim: int, **options: Unpack[DefaultOptions]) -> Algorithm:
     """`relay`, with its DE chosen for the dimension. Options that a relay does not have go to that DE.
 
     The manual's page "Choosing an algorithm" has the experiments behind it. A later release may choose another.
@@ -109,8 +114,10 @@ def default_algorithm(dim: int, **options: Any) -> Algorithm:
         'clip'
     """
     names = {field.name for field in dataclasses.fields(Relay)}  # type: ignore[arg-type]
-    own = {name: options.pop(name) for name in names & set(options)}
-    if options and "search" in own:
-        raise ValueError(f"{next(iter(options))} would go to the DE that search= replaces; give it to that one")
-    search = search_for(checks.whole_number("dim", dim), pop_size=round_size, repair=own_repair, **options)
-    return relay(**{"search": search, "is_search_ours": not (options or "search" in own) or None} | own)
+    own: dict[str, Any] = {name: value for name, value in options.items() if name in names}
+    for_search = {name: value for name, value in options.items() if name not in names}
+    if for_search and "search" in own:
+        raise ValueError(f"{next(iter(for_search))} would go to the DE that search= replaces; give it to that one")
+    search = search_for(checks.whole_number("dim", dim), pop_size=round_size, repair=own_repair, **for_search)
+    is_ours = not (for_search or "search" in own)
+    return with_defaults(relay, search=search, is_search_ours=is_ours or None)(**own)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +10,10 @@ from jax.typing import DTypeLike
 
 from jaxde import operators as ops
 from jaxde._base.arithmetic import count
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
+from jaxde.algorithms.options import with_defaults
+from jaxde.algorithms.typed_options import AlgorithmOptions
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 
@@ -63,7 +65,8 @@ class EPSDE(Algorithm):
         return population, Memory(listed, memory.failure_rates.at[gen.nit % _WINDOW].set(failure_rate))
 
 
-def epsde(**options: Any) -> EPSDE:
+@shows_options()
+def epsde(**options: Unpack[AlgorithmOptions]) -> EPSDE:
     """EPSDE (Mallipeddi et al. 2011), as its authors programmed it.
 
     Every generation each member draws a strategy (best/2/bin, rand/1/bin, current-to-rand/1), a CR in
@@ -81,4 +84,4 @@ def epsde(**options: Any) -> EPSDE:
         >>> print(result.fun < 1e-6)
         True
     """
-    return partial(EPSDE, pop_size=50, repair="redraw")(**options)
+    return with_defaults(EPSDE, pop_size=50, repair="redraw")(**options)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,9 +11,11 @@ from jax.typing import ArrayLike
 from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.module import field, replace_unchecked, static
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
-from jaxde.algorithms.options import configures, preset
+from jaxde.algorithms.options import configures, preset, with_defaults
 from jaxde.algorithms.recipe import Memory, Recipe
+from jaxde.algorithms.typed_options import FrontOptions
 from jaxde.contract import Solver, Spec, Task
 from jaxde.contract.algorithm import as_handling
 from jaxde.contract.epsilon_level import UnderEpsilonLevel
@@ -80,8 +81,11 @@ class Gde3(Recipe):
         return pool[kept].replace(present=None), memory
 
 
+@shows_options()
 @configures(control=("F", "CR"))
-def gde3(*, F: ArrayLike | tuple[ArrayLike, ArrayLike] = 0.5, CR: ArrayLike = 0.5, **options: Any) -> Gde3:
+def gde3(
+    *, F: ArrayLike | tuple[ArrayLike, ArrayLike] = 0.5, CR: ArrayLike = 0.5, **options: Unpack[FrontOptions]
+) -> Gde3:
     """GDE3 (Kukkonen and Lampinen 2005): rand/1/bin for `pareto`, with NP = 100 and midpoint repair.
 
     A trial that dominates its parent replaces it, and one that is dominated or infeasible is dropped. Otherwise both
@@ -97,7 +101,7 @@ def gde3(*, F: ArrayLike | tuple[ArrayLike, ArrayLike] = 0.5, CR: ArrayLike = 0.
         >>> print(front.on_front.sum())
         20
     """
-    recipe = partial(Gde3, pop_size=100, repair="midpoint", mutation=ops.Rand(), control=ops.Constant(F=F, CR=CR))
+    recipe = with_defaults(Gde3, pop_size=100, repair="midpoint", mutation=ops.Rand(), control=ops.Constant(F=F, CR=CR))
     return recipe(**options)
 
 
@@ -108,7 +112,8 @@ def onto_or_near_bound(rng: ops.Rng, points: Array, targets: Array, box: ops.Box
     return jnp.where(is_clipped, ops.clip(rng, points, targets, inner), ops.midpoint(rng, points, targets, inner))
 
 
-def front_algorithm(**options: Any) -> Gde3:
+@shows_options()
+def front_algorithm(**options: Unpack[FrontOptions]) -> Gde3:
     """The `gde3` that `pareto` uses unless it is told otherwise. A later release may choose another.
 
     It adapts F and CR as jDE does, and prunes by area for two objectives and by the indicator for more.

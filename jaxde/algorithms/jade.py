@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
-from jaxde.algorithms.options import configures, preset
+from jaxde._base.signatures import shows_options
+from jaxde.algorithms.options import configures, preset, with_defaults
 from jaxde.algorithms.recipe import Archive, Recipe
+from jaxde.algorithms.typed_options import JadeOptions, RecipeOptions
 
 _STRATEGIES: dict[str, Any] = {
     "current-to-pbest/1": ops.CurrentToPBest,
@@ -24,8 +25,11 @@ def pbest_mutation(strategy: str, p: ArrayLike, vary_p: bool = False) -> ops.Mut
     return checks.look_up("strategy", strategy, _STRATEGIES)(p=p, vary_p=vary_p)
 
 
+@shows_options()
 @configures(mutation=("p", "strategy"), control=("c",))
-def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:
+def jade(
+    *, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to-pbest/1", **options: Unpack[RecipeOptions]
+) -> Recipe:
     """JADE (Zhang and Sanderson 2009): v = x_i + F(x_pbest − x_i) + F(x_r1 − x_r2) under `operators.RunningMeans`.
 
     Defaults: NP = 100, an archive of NP beaten parents for x_r2 (`archive=False` drops it), midpoint repair,
@@ -39,7 +43,7 @@ def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to
         >>> print(result.fun < 1e-6)
         True
     """
-    recipe = partial(
+    recipe = with_defaults(
         Recipe,
         pop_size=100,
         repair="midpoint",
@@ -51,8 +55,9 @@ def jade(*, p: ArrayLike = 0.05, c: ArrayLike = 0.1, strategy: str = "current-to
     return recipe(**options)
 
 
+@shows_options()
 @configures(eigenvector=("probability",))
-def jade_eig(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
+def jade_eig(*, probability: ArrayLike = 0.5, **options: Unpack[JadeOptions]) -> Recipe:
     """JADE/eig (Guo and Yang 2015): `jade`, where each target uses `operators.Eigenvector` with this probability.
 
     Trials are repaired after rotating back. JADE is otherwise unchanged; Yang's program archives trials
@@ -68,8 +73,9 @@ def jade_eig(*, probability: ArrayLike = 0.5, **options: Any) -> Recipe:
     return preset(jade, eigenvector=ops.Eigenvector(probability=probability))(**options)
 
 
+@shows_options()
 @configures(mutation=("p",))
-def agde(*, p: ArrayLike = 0.1, **options: Any) -> Recipe:
+def agde(*, p: ArrayLike = 0.1, **options: Unpack[RecipeOptions]) -> Recipe:
     """AGDE (Mohamed et al. 2019): `operators.RankBands` mutation under `operators.TwoRanges`.
 
     Defaults: NP = 50, redraw repair, ties replace. The original replaces a target at once and ranks again
@@ -82,5 +88,5 @@ def agde(*, p: ArrayLike = 0.1, **options: Any) -> Recipe:
         >>> print(result.fun < 1e-6)
         True
     """
-    recipe = partial(Recipe, pop_size=50, mutation=ops.RankBands(p=p), control=ops.TwoRanges(), repair="redraw")
+    recipe = with_defaults(Recipe, pop_size=50, mutation=ops.RankBands(p=p), control=ops.TwoRanges(), repair="redraw")
     return recipe(**options)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxde import operators as ops
 from jaxde._base.arithmetic import round_to_int
-from jaxde.algorithms.options import configures
+from jaxde._base.signatures import shows_options
+from jaxde.algorithms.options import configures, with_defaults
 from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sizes import jso_size
+from jaxde.algorithms.typed_options import RecipeOptions
 from jaxde.operators import Generation, History, Outcome, Parameters
 from jaxde.operators.adaptation import averaged_means, early_limits
 from jaxde.operators.points import take
@@ -50,8 +51,9 @@ class WeightedPBest(ops.Mutation):
         return ops.add_differences(ops.toward(gen.x, gen[gen.at_rank(rank)], F_w), F, gen[r1], gen.pooled(r2).x)
 
 
+@shows_options()
 @configures()
-def jso(**options: Any) -> Recipe:
+def jso(**options: Unpack[RecipeOptions]) -> Recipe:
     """jSO (Brest, Sepesy Maučec and Bošković 2017), as its authors programmed it.
 
         v = x_i + F_w(x_p − x_i) + F(x_r1 − x_r2),    F_w = 0.7F, 0.8F from t = 0.2, 1.2F from t = 0.4
@@ -68,7 +70,7 @@ def jso(**options: Any) -> Recipe:
         >>> print(result.fun < 1e-6)
         True
     """
-    recipe = partial(
+    recipe = with_defaults(
         Recipe,
         pop_size=jso_size,
         final_size=4,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,11 @@ from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.arithmetic import count, round_to_int
 from jaxde._base.module import field, static
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
+from jaxde.algorithms.options import with_defaults
 from jaxde.algorithms.sizes import twenty_per_dimension
+from jaxde.algorithms.typed_options import ShrinkingOptions
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, History, Outcome, Points
 from jaxde.operators.archive import write_rows
@@ -179,7 +182,8 @@ class LSRTDE(Algorithm):
         )
 
 
-def lsrtde(**options: Any) -> LSRTDE:
+@shows_options()
+def lsrtde(**options: Unpack[ShrinkingOptions]) -> LSRTDE:
     """L-SRTDE (Stanovov and Semenkin 2024). X holds the newest accepted points and T the best so far.
 
         v = X_i + F(T_p − X_i) + F(X_r1 − T_r2),    F = N(0.4 + 0.25·tanh 5s, 0.02)
@@ -199,4 +203,4 @@ def lsrtde(**options: Any) -> LSRTDE:
         >>> print(result.fun < 1e-6)
         True
     """
-    return partial(LSRTDE, pop_size=twenty_per_dimension, repair="redraw")(**options)
+    return with_defaults(LSRTDE, pop_size=twenty_per_dimension, repair="redraw")(**options)

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,9 +10,11 @@ from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
-from jaxde.algorithms.options import configures
+from jaxde.algorithms.options import configures, with_defaults
 from jaxde.algorithms.recipe import Recipe
+from jaxde.algorithms.typed_options import OppositionOptions
 from jaxde.operators import Generation, Points
 
 
@@ -51,8 +52,9 @@ class Opposition(Recipe):
         return population, (inner, ~jumping & gen.rng.bernoulli((), self.jumping_rate))
 
 
+@shows_options()
 @configures(control=("F", "CR"))
-def ode(*, F: ArrayLike = 0.5, CR: ArrayLike = 0.9, **options: Any) -> Opposition:
+def ode(*, F: ArrayLike = 0.5, CR: ArrayLike = 0.9, **options: Unpack[OppositionOptions]) -> Opposition:
     """ODE (Rahnamayan et al. 2008): rand/1/bin with jumps to the opposite points a + b − x.
 
     The first jump follows the first population, with a and b the bounds. Later, one follows a generation
@@ -67,4 +69,4 @@ def ode(*, F: ArrayLike = 0.5, CR: ArrayLike = 0.9, **options: Any) -> Oppositio
         >>> print(result.fun < 1e-6)
         True
     """
-    return partial(Opposition, pop_size=100, mutation=ops.Rand(), control=ops.Constant(F=F, CR=CR))(**options)
+    return with_defaults(Opposition, pop_size=100, mutation=ops.Rand(), control=ops.Constant(F=F, CR=CR))(**options)

@@ -21,6 +21,11 @@ def configures(**parts: tuple[str, ...]) -> Callable[[Callable[Options, Built]],
     return decorate
 
 
+def with_defaults(kind: Callable[..., Built], **defaults: Any) -> Callable[..., Built]:
+    """`functools.partial` for an algorithm's class, whose converters take more kinds of value than its fields hold."""
+    return functools.partial(kind, **defaults)
+
+
 def preset(factory: Callable[..., Built], *leading: Any, **defaults: Any) -> Callable[..., Built]:
     """`functools.partial` for a factory. A default may go unused, and an option of the caller's may not."""
     unchecked = inspect.unwrap(factory)

@@ -6,21 +6,24 @@ base's own `repair` give the paper's text instead, and `origin_pull=True` copies
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Unpack
 
 from jax.typing import ArrayLike
 
 from jaxde import operators as ops
+from jaxde._base.signatures import shows_options
 from jaxde.algorithms.classical import de
 from jaxde.algorithms.jade import jade
 from jaxde.algorithms.options import configures, preset
 from jaxde.algorithms.recipe import Recipe
 from jaxde.algorithms.self_adaptive import jde
 from jaxde.algorithms.shade import shade
+from jaxde.algorithms.typed_options import ConstantOptions, HistoryOptions, JdeOptions, RunningMeansOptions
 
 
+@shows_options()
 @configures(mutation=("rank_r0",))
-def rede(*, rank_r0: bool = True, **options: Any) -> Recipe:
+def rede(*, rank_r0: bool = True, **options: Unpack[ConstantOptions]) -> Recipe:
     """ReDE: `de` with quasi-reflection of four random members; NP = 100. The paper gives no F or CR.
 
     Examples:
@@ -33,8 +36,9 @@ def rede(*, rank_r0: bool = True, **options: Any) -> Recipe:
     return preset(de, pop_size=100, mutation=ops.QuasiReflection(rank_r0=rank_r0), repair="redraw")(**options)
 
 
+@shows_options()
 @configures(mutation=("rank_r0",))
-def rejde(*, rank_r0: bool = True, **options: Any) -> Recipe:
+def rejde(*, rank_r0: bool = True, **options: Unpack[JdeOptions]) -> Recipe:
     """RejDE: `jde` with quasi-reflection of four random members, and redraw repair.
 
     Examples:
@@ -47,8 +51,11 @@ def rejde(*, rank_r0: bool = True, **options: Any) -> Recipe:
     return preset(jde, mutation=ops.QuasiReflection(rank_r0=rank_r0), repair="redraw")(**options)
 
 
+@shows_options()
 @configures(mutation=("p", "rank_r0", "origin_pull"))
-def rejade(*, p: ArrayLike = 0.05, rank_r0: bool = True, origin_pull: bool = False, **options: Any) -> Recipe:
+def rejade(
+    *, p: ArrayLike = 0.05, rank_r0: bool = True, origin_pull: bool = False, **options: Unpack[RunningMeansOptions]
+) -> Recipe:
     """ReJADE: `jade` with quasi-reflection of pbest and three random members, redraw repair and no archive.
 
     Examples:
@@ -62,9 +69,15 @@ def rejade(*, p: ArrayLike = 0.05, rank_r0: bool = True, origin_pull: bool = Fal
     return preset(jade, mutation=mutation, archive=False, repair="redraw")(**options)
 
 
+@shows_options()
 @configures(mutation=("p", "with_target", "rank_r0", "origin_pull"))
 def reshade(
-    *, p: ArrayLike = 0.2, with_target: bool = False, rank_r0: bool = True, origin_pull: bool = False, **options: Any
+    *,
+    p: ArrayLike = 0.2,
+    with_target: bool = False,
+    rank_r0: bool = True,
+    origin_pull: bool = False,
+    **options: Unpack[HistoryOptions],
 ) -> Recipe:
     """ReSHADE: `shade` with quasi-reflection of pbest and three random members, redraw repair and no archive.
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde import operators as ops
+from jaxde._base.signatures import shows_options
 from jaxde.algorithms.lsrtde import LSRTDE, SLOTS, Memory, Notes, Plan
+from jaxde.algorithms.options import with_defaults
 from jaxde.algorithms.sizes import eighteen_per_dimension
+from jaxde.algorithms.typed_options import ShrinkingOptions
 from jaxde.operators import Generation, Outcome
 from jaxde.operators.points import take, where_rows
 from jaxde.operators.selection import sort_places
@@ -54,7 +56,8 @@ class RDEx(LSRTDE):
         return super().learn(memory, notes, outcome)._replace(ordered_share=share)
 
 
-def rdex(**options: Any) -> RDEx:
+@shows_options()
+def rdex(**options: Unpack[ShrinkingOptions]) -> RDEx:
     """RDEx (Tao et al. 2025): `lsrtde` from NP = 18·D, with two additions.
 
     In the last 30% of the budget a trial may instead use v = X_i + F(a − X_i) + F(b − w), on three
@@ -71,4 +74,4 @@ def rdex(**options: Any) -> RDEx:
         >>> print(result.fun < 1e-6)
         True
     """
-    return partial(RDEx, pop_size=eighteen_per_dimension, repair="redraw")(**options)
+    return with_defaults(RDEx, pop_size=eighteen_per_dimension, repair="redraw")(**options)

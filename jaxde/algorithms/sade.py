@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,7 +13,10 @@ from jaxde import operators as ops
 from jaxde._base import checks
 from jaxde._base.arithmetic import count, sums
 from jaxde._base.module import static
+from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
+from jaxde.algorithms.options import with_defaults
+from jaxde.algorithms.typed_options import SadeOptions
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 from jaxde.operators.points import argsort, take
@@ -128,7 +131,8 @@ class SaDE(Algorithm):
         )
 
 
-def sade(**options: Any) -> SaDE:
+@shows_options()
+def sade(**options: Unpack[SadeOptions]) -> SaDE:
     """SaDE (Qin, Huang and Suganthan 2009): four strategies, used in proportion to their recent success.
 
     They are rand/1/bin, current-to-best/2/bin, rand/2/bin and current-to-rand/1. F = N(0.5, 0.3), untruncated;
@@ -146,4 +150,4 @@ def sade(**options: Any) -> SaDE:
         >>> print(result.fun < 1e-6)
         True
     """
-    return partial(SaDE, pop_size=50, repair="redraw")(**options)
+    return with_defaults(SaDE, pop_size=50, repair="redraw")(**options)

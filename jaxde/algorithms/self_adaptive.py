@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 from jax.typing import ArrayLike
 
 from jaxde import operators as ops
-from jaxde.algorithms.options import configures
+from jaxde._base.signatures import shows_options
+from jaxde.algorithms.options import configures, with_defaults
 from jaxde.algorithms.recipe import Recipe
+from jaxde.algorithms.typed_options import RecipeOptions
 
 
+@shows_options()
 @configures(control=("tau_F", "tau_CR", "unconditional", "random_start"))
 def jde(
     *,
@@ -19,7 +21,7 @@ def jde(
     tau_CR: ArrayLike = 0.1,
     unconditional: bool = False,
     random_start: bool = False,
-    **options: Any,
+    **options: Unpack[RecipeOptions],
 ) -> Recipe:
     """jDE (Brest et al. 2006): rand/1/bin under `operators.SelfAdaptive`.
 
@@ -34,11 +36,12 @@ def jde(
         True
     """
     control = ops.SelfAdaptive(tau_F=tau_F, tau_CR=tau_CR, unconditional=unconditional, random_start=random_start)
-    return partial(Recipe, pop_size=100, mutation=ops.Rand(), control=control, accept_ties=False)(**options)
+    return with_defaults(Recipe, pop_size=100, mutation=ops.Rand(), control=control, accept_ties=False)(**options)
 
 
+@shows_options()
 @configures(control=("tau_F", "tau_CR"))
-def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Any) -> Recipe:
+def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Unpack[RecipeOptions]) -> Recipe:
     """Dim-jDE (Guan): v_j = x_r1,j + F_j(x_r2,j − x_r3,j) with `operators.PerDimensionF`, on jDE's CR.
 
     Defaults: NP = 30, wrap repair, ties replace. As the paper prints it, and as its table needs, parameters
@@ -53,11 +56,12 @@ def dim_jde(*, tau_F: ArrayLike = 0.1, tau_CR: ArrayLike = 0.1, **options: Any) 
         True
     """
     control = ops.PerDimensionF(host=ops.SelfAdaptive(tau_CR=tau_CR, unconditional=True), tau=tau_F)
-    return partial(Recipe, pop_size=30, mutation=ops.Rand(), control=control, repair="wrap")(**options)
+    return with_defaults(Recipe, pop_size=30, mutation=ops.Rand(), control=control, repair="wrap")(**options)
 
 
+@shows_options()
 @configures(eigenvector=("pb", "ps"))
-def cobide(*, pb: ArrayLike = 0.4, ps: float = 0.5, **options: Any) -> Recipe:
+def cobide(*, pb: ArrayLike = 0.4, ps: float = 0.5, **options: Unpack[RecipeOptions]) -> Recipe:
     """CoBiDE (Wang, Li, Huang and Li 2014): rand/1 under `operators.Bimodal`.
 
     With probability `pb` a whole generation crosses over in the principal axes of the best `ps`·NP members.
@@ -71,7 +75,7 @@ def cobide(*, pb: ArrayLike = 0.4, ps: float = 0.5, **options: Any) -> Recipe:
         True
     """
     eigenvector = ops.Eigenvector(probability=pb, elite=ps, per_member=False)
-    recipe = partial(
+    recipe = with_defaults(
         Recipe, pop_size=60, eigenvector=eigenvector, mutation=ops.Rand(), control=ops.Bimodal(), repair_mutants=True
     )
     return recipe(**options)

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from functools import partial
-from typing import Any
+from typing import Unpack
 
 from jax.typing import ArrayLike
 
 from jaxde import operators as ops
 from jaxde._base import checks
+from jaxde._base.signatures import shows_options
 from jaxde.algorithms.jade import pbest_mutation
-from jaxde.algorithms.options import configures, preset
+from jaxde.algorithms.options import configures, preset, with_defaults
 from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sizes import eighteen_per_dimension
+from jaxde.algorithms.typed_options import HistoryOptions, RecipeOptions
 
 
+@shows_options()
 @configures(mutation=("p", "strategy"), control=("slots",))
-def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-pbest/1", **options: Any) -> Recipe:
+def shade(
+    *, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-pbest/1", **options: Unpack[RecipeOptions]
+) -> Recipe:
     """SHADE (Tanabe and Fukunaga 2013): JADE's mutation under `operators.SuccessHistory` with H = `slots`.
 
     Each target draws its pbest fraction from U(2/NP, `p`). Defaults: NP = 100, an archive of NP, midpoint
@@ -30,7 +34,7 @@ def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-p
         >>> print(result.fun < 1e-6)
         True
     """
-    recipe = partial(
+    recipe = with_defaults(
         Recipe,
         pop_size=100,
         repair="midpoint",
@@ -41,9 +45,15 @@ def shade(*, slots: int = 100, p: ArrayLike = 0.2, strategy: str = "current-to-p
     return recipe(**options)
 
 
+@shows_options()
 @configures(mutation=("p",), control=("slots",), archive=("archive_rate", "archive_trials"))
 def lshade(
-    *, slots: int = 6, p: ArrayLike = 0.11, archive_rate: float = 2.6, archive_trials: bool = False, **options: Any
+    *,
+    slots: int = 6,
+    p: ArrayLike = 0.11,
+    archive_rate: float = 2.6,
+    archive_trials: bool = False,
+    **options: Unpack[RecipeOptions],
 ) -> Recipe:
     """L-SHADE (Tanabe and Fukunaga 2014): SHADE with NP = round(N0 + (4 − N0)·evaluations/budget).
 
@@ -58,7 +68,7 @@ def lshade(
         >>> print(result.fun < 1e-6)
         True
     """
-    recipe = partial(
+    recipe = with_defaults(
         Recipe,
         pop_size=eighteen_per_dimension,
         final_size=4,
@@ -70,8 +80,9 @@ def lshade(
     return recipe(**options)
 
 
+@shows_options()
 @configures(mutation=("ordering", "p"))
-def orshade(*, ordering: str = "ord_pbest", p: ArrayLike = 0.2, **options: Any) -> Recipe:
+def orshade(*, ordering: str = "ord_pbest", p: ArrayLike = 0.2, **options: Unpack[HistoryOptions]) -> Recipe:
     """OrSHADE: `shade` with v = x_i + F(x_b − x_i) + F(x_m − x_w) (Mohamed et al. 2019), and no archive.
 
     Li and Gong 2021, who use the name, do not say which `ordering` they ran: "ord_pbest" or "ord_best".
