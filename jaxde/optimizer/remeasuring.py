@@ -62,27 +62,38 @@ def _check_kinds(engine: Engine, state: State) -> None:
 
 
 def _in_program(engine: Engine, state: State, kept: Points) -> Array | bool:
-    """Another program rounds differently. Points to each side show how much of a difference means nothing."""
+    """Another program rounds differently, so points to each side show how much of a difference may mean nothing.
+
+    A change in the last digits of x shows the usual rounding errors. Terms that cancel can make larger ones, of which
+    only a rough limit is known: a difference within that limit gets a warning, and no refusal.
+    """
     problem = engine.problem
     box = engine.box
     eps = _precision_of(kept)
     is_integer = problem.layout.is_integer
-    # Unequal steps, since a function may be constant along a diagonal.
-    slight = (np.cos(np.arange(problem.dim)) * ~is_integer).astype(problem.dtype) * eps**0.4 * box.widths
-    whole = is_integer.astype(problem.dtype)
     xp = namespace(kept, box)
     x = xp.asarray(kept.x)
-    sides = [xp.clip(x + step[None], box.lower[None], box.upper[None]) for step in (slight, -slight, whole, -whole)]
+    widths = xp.asarray(box.widths)[None]
+    # Unequal steps, since a function may be constant along a diagonal.
+    direction = (np.cos(np.arange(problem.dim)) * ~is_integer).astype(problem.dtype)[None]
+    last_digits = 16 * eps * direction * xp.maximum(xp.abs(x), 1e-3 * widths)
+    slight = eps**0.4 * direction * xp.minimum(xp.maximum(xp.abs(x), 0.03 * widths), widths)
+    steps = [sign * step for step in (last_digits, slight, is_integer.astype(problem.dtype)[None]) for sign in (1, -1)]
+    sides = [xp.clip(x + step, box.lower[None], box.upper[None]) for step in steps]
     scores = _scores(engine, xp.concatenate([x, *sides]))
     _check_counts(state, scores)
 
     xp = namespace(scores)
-    here, above, below, *neighbours = xp.split(_table(state, scores), 5)
-    # An integer has no slight step. Its neighbours show the size of the function's terms, and so of their rounding.
+    here, *beside = xp.split(_table(state, scores), 1 + len(steps))
     with np.errstate(invalid="ignore"):
-        changes = xp.abs(xp.stack(neighbours) - here[None])
-        size = xp.nan_to_num(xp.where(changes > 0, changes, np.inf).min(axis=0), posinf=0)
-    return _refuse_if_changed(state, kept, here, [above, below, here + 100 * eps * size])
+        changes = xp.nan_to_num(xp.abs(xp.stack(beside) - here[None]), posinf=0)
+    # At a minimum, a slight step changes the value by about eps**0.8 of its terms, and a whole step by all of them.
+    to_neighbour = xp.nan_to_num(xp.where(changes[4:] > 0, changes[4:], np.inf).min(axis=0), posinf=0)
+    limit = 16 * eps**0.2 * changes[2:4].max(axis=0) + 100 * eps * to_neighbour
+    is_stale = _refuse_if_changed(state, kept, here, [*beside[:2], here + limit])
+    if not checks.is_traced(is_stale) and (change := _first_change(state, kept, here, beside[:2])):
+        checks.warn(f"{change} has changed, unless that is rounding; if it has, {_REMEDY}", UserWarning)
+    return is_stale
 
 
 def _scores(engine: Engine, rows: AnyArray) -> Scores:
@@ -106,7 +117,7 @@ def _on_host(engine: Engine, state: State, kept: Points, room: int) -> int:
         return _table(state, scores)
 
     first = measure()
-    if not _differences(state, kept, first, []).any():
+    if not _first_change(state, kept, first, []):
         return len(kept)
     # A function may be noisy without being declared so. A second measurement shows that.
     _refuse_if_changed(state, kept, first, [measure()] if room >= 2 * len(kept) else [])
@@ -162,16 +173,22 @@ def _differences(state: State, kept: Points, now: AnyArray, beside: list[AnyArra
 
 
 def _refuse_if_changed(state: State, kept: Points, now: AnyArray, beside: list[AnyArray]) -> Array | bool:
-    differs = _differences(state, kept, now, beside)
-    if checks.is_traced(differs):
-        return differs.any() & (state.nfev > 0)
-    for row, column in np.argwhere(differs)[:1]:
-        is_violation = kept.violation is not None and column == differs.shape[1] - 1
-        sign = 1 if is_violation else state.sign
-        name = "constraint violation" if is_violation else "value"
-        cause = "a constraint or its tolerance" if is_violation else "the function, its data, or a fit's sigma or loss"
-        raise ValueError(
-            f"state holds a point whose {name} was {sign * _stored(state, kept)[row, column]:.9g} and is now "
-            f"{sign * now[row, column]:.9g}, so {cause} has changed; {_REMEDY}"
-        )
+    if checks.is_traced((kept, now)):
+        return _differences(state, kept, now, beside).any() & (state.nfev > 0)
+    if change := _first_change(state, kept, now, beside):
+        raise ValueError(f"{change} has changed; {_REMEDY}")
     return False
+
+
+def _first_change(state: State, kept: Points, now: AnyArray, beside: list[AnyArray]) -> str | None:
+    """Describe a stored number that differs, and what it depends on."""
+    differs = _differences(state, kept, now, beside)
+    if not differs.any():
+        return None
+    row, column = np.argwhere(differs)[0]
+    is_violation = kept.violation is not None and column == differs.shape[1] - 1
+    sign = 1 if is_violation else state.sign
+    name = "constraint violation" if is_violation else "value"
+    cause = "a constraint or its tolerance" if is_violation else "the function, its data, or a fit's sigma or loss"
+    was = sign * _stored(state, kept)[row, column]
+    return f"state holds a point whose {name} was {was:.9g} and is now {sign * now[row, column]:.9g}, so {cause}"

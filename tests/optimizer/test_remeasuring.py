@@ -157,10 +157,25 @@ def test_under_jit_a_stale_run_is_no_success_and_stops_no_other(batched):
     assert results.nfev.tolist() == [400, 200]
 
 
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("error:state holds")
+@pytest.mark.parametrize("width", [3e5, 1e7, 1e9])
+def test_a_small_change_shows_in_float32_however_loose_the_bounds(width):
+    y = (8e4 * T + 600 * np.array([1, -1, 0.5, 2, -1])).astype(np.float32)
+    options = {"fun": lambda p, y: p[0] * T.astype(np.float32) - y, "call": jaxde.least_squares, "args": (y,)}
+    options |= {"lower": np.float32([0]), "upper": width, "algorithm": None, "budget": 500, "sigma": 1.0}
+    first = solve(**options)
+    assert solve(state=first, **options).success
+    for sigma in (1.01, 30.0):
+        with pytest.raises((ValueError, UserWarning), match="value was"):
+            solve(state=first, **options | {"sigma": sigma})
+
+
 def rastrigin(x, offset):
     return 10 * len(x) + (x * x - 10 * jnp.cos(2 * np.pi * x)).sum() + offset - offset
 
 
+@pytest.mark.filterwarnings("ignore:.*unless that is rounding")
 def test_rounding_at_a_whole_number_is_not_taken_for_a_change():
     options = {"fun": lambda x: distance(0.1 * x, 0.3), "integrality": True}
     state = solve(**options).state
