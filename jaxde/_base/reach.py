@@ -6,10 +6,10 @@ function may record its own calls, so that what it finds stays the same while a 
 
 from __future__ import annotations
 
-import collections
 import contextlib
 import dis
 import functools
+import inspect
 import itertools
 import math
 import zlib
@@ -22,7 +22,8 @@ import numpy as np
 from jaxde._base.identity import bytecode_digest, instructions, is_installed, is_packaged
 from jaxde._base.module import is_ours
 
-_MAX_OBJECTS = 1000
+_MAX_OBJECTS = 5000
+_MAX_PARTS = 500  # of one object, so that a large table does not crowd out the rest
 _MAX_NUMBERS = 2**20  # of a larger array, a checksum takes evenly spaced ones
 
 _instructions = functools.lru_cache(256)(instructions)
@@ -30,19 +31,19 @@ _code_digest = functools.lru_cache(256)(bytecode_digest)
 
 
 def reachable(*roots: object) -> Iterator[object]:
-    """Yield the roots, and then whatever the user's functions, objects, tuples and dicts among them refer to."""
-    waiting = collections.deque(roots)
+    """Yield the roots, and whatever the user's functions, objects, tuples and dicts among them refer to."""
+    waiting = list(reversed(roots))
     seen: dict[int, object] = {}
     for _ in range(_MAX_OBJECTS):
         if not waiting:
             return
-        value = waiting.popleft()
+        value = waiting.pop()
         if isinstance(value, int | float | str):
             yield value
         elif id(value) not in seen:
             seen[id(value)] = value
             yield value
-            waiting.extend(itertools.islice(_parts(value), _MAX_OBJECTS))
+            waiting += list(itertools.islice(_parts(value), _MAX_PARTS))[::-1]
 
 
 def _is_users_function(value: object) -> bool:
@@ -98,11 +99,31 @@ def data_in(args: tuple, function: object) -> tuple:
 def checksum(*roots: object) -> int:
     """Return 32 bits that follow the code and the numbers which the roots reach. They are the same in every process."""
     total = 0
-    for value in reachable(*roots):
-        with contextlib.suppress(Exception):  # such as an array that is traced, or holds keys
-            for data in _bytes_of(value):
-                total = zlib.crc32(data, total)
+    for root in roots:
+        found = list(reachable(root))
+        functions = [value for value in found if _is_users_function(value)]
+        # Wrapping a function to log or count its calls changes no value.
+        wrappers = {id(each) for each in functions if _only_forwards(each.__code__)}  # type: ignore[attr-defined]
+        for value in found:
+            if id(value) not in wrappers or len(wrappers) == len(functions):
+                with contextlib.suppress(Exception):  # such as an array that is traced, or holds keys
+                    for data in _bytes_of(value):
+                        total = zlib.crc32(data, total)
     return total
+
+
+def _only_forwards(code: CodeType) -> bool:
+    """Say whether every `return` has the form `return f(x)` or `return f(*args)`, with the argument as it came."""
+    steps = [step for step in _instructions(code) if step.opname not in ("PRECALL", "PUSH_NULL")]
+    arguments = set(code.co_varnames[: code.co_argcount + bool(code.co_flags & inspect.CO_VARARGS)])
+    arguments -= {step.argval for step in steps if step.opname.startswith("STORE_")}
+
+    def forwards(argument: dis.Instruction, call: dis.Instruction) -> bool:
+        is_plain_call = call.opname == "CALL_FUNCTION_EX" or (call.opname, call.arg) == ("CALL", 1)
+        return is_plain_call and _variable_of(argument) in arguments
+
+    returns = [number for number, step in enumerate(steps) if step.opname.startswith("RETURN")]
+    return all(number > 1 and forwards(*steps[number - 2 : number]) for number in returns)
 
 
 def _bytes_of(value: object) -> Iterator[bytes]:

@@ -116,16 +116,16 @@ def test_an_unchanged_host_function_is_not_called_again():
         return fun(x)
 
     fun = Recorded(bowl)
-    resumed = solve(counted, host=True, state=solve(counted, host=True), budget=400)
+    resumed = solve(counted, host=True, state=solve(bowl, host=True), budget=400)
     assert_same(resumed.state.population, solve(host=True, budget=400).state.population)
-    assert calls == 400
+    assert calls == 200
 
 
 @pytest.mark.parametrize("algorithm", [DE, jaxde.chain(jaxde.phase(DE, evaluations=91), DE)], ids=["DE", "chain"])
 def test_a_harmless_edit_costs_one_counted_call(algorithm):
     options = {"host": True, "algorithm": algorithm, "history_at": [91, 200]}
     first = solve(callback=lambda state: state.nfev >= 90, **options)
-    edited = Recorded(lambda x: distance(x))
+    edited = Recorded(lambda x: distance(x) + 0.0)
     second = solve(edited, state=first, **options)
     assert second.nfev == 200 == first.nfev + len(edited.points) and np.array_equal(edited.points[0], first.x)
     assert second.history[0] == first.fun

@@ -36,7 +36,7 @@ def test_the_folder(tmp_path):
     assert [row[:6] for row in rows] == [[spec, "cec2013", "1", "2", run, "0.0"] for run in "12"]
     assert all(int(row[6]) < 5000 for row in rows)
     manifest = json.loads((tmp_path / "manifest.json").read_text())
-    assert manifest["format_version"] == 4
+    assert manifest["format_version"] == 5
     assert manifest["algorithms"][spec]["settings"]["control.F"] == [0.5, 1]
     assert manifest["environments"][0]["jax"] == jax.__version__
     [(counts, curves)] = Results.load(tmp_path).curves.values()

@@ -134,7 +134,7 @@ def _rows(tree: PyTree, index: np.ndarray | slice) -> PyTree:
 
 def _numbers(engine: Engine) -> Engine:
     """The part of an engine in which lanes may differ."""
-    return replace_unchecked(engine.outline(), stop=None)
+    return replace_unchecked(engine.outline(), stop=None, checksum=None)
 
 
 def runs(devices: tuple[Device, ...], engine: Engine, own: tuple) -> tuple[Result, State]:
