@@ -74,7 +74,9 @@ class CMAES(Solver):
 
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
         samples = self._adaptation.ask(gen, memory.distribution)
-        return fold(samples, gen.box), samples
+        # Clipping finds a corner at once, but a narrow distribution that learns from it can collapse onto a face.
+        clipped = jnp.clip(samples, gen.box.lower[None], gen.box.upper[None])
+        return jnp.where(_is_wide(memory.distribution)[None], clipped, fold(samples, gen.box)), samples
 
     def tell(self, gen: Generation, memory: Memory, trials: Points, samples: Array) -> tuple[Points, Memory]:
         trials = trials.replace(fitness=jnp.where(trials.mask, trials.fitness, jnp.nan))  # padding may hold anything
@@ -87,17 +89,15 @@ class CMAES(Solver):
         streak = jnp.where(distribution.is_degenerate, memory.degenerate_generations + 1, 0)
         return trials, Memory(distribution=distribution, degenerate_generations=streak)
 
-    def _to_learn_from(self, gen: Generation, distribution: CMAState, samples: Array, folded: Array) -> Array:
-        """Return the samples as they were drawn, but for folded ones that cannot harm the distribution.
+    def _to_learn_from(self, gen: Generation, distribution: CMAState, samples: Array, evaluated: Array) -> Array:
+        """Return the samples as they were drawn, or as they were evaluated where that cannot harm the distribution.
 
-        A sample and its folded image have the same value, so either may be learnt from. The images draw a wide
-        distribution into the box sooner. But they would collapse a narrow one onto a face, or spoil a valley's shape.
+        The evaluated points draw a wide distribution into the box sooner. But they would collapse a narrow one onto a
+        face, and one that is less likely than its sample would spoil the shape of a valley.
         """
-        _, z = self._adaptation.steps_to(gen, distribution, jnp.concatenate([samples, folded]))
-        drawn_lengths, folded_lengths = jnp.sum(z**2, axis=1).reshape(2, -1)
-        deviations = distribution.cholesky if self.diagonal else jnp.diag(distribution.cholesky)
-        is_wide = distribution.sigma * deviations > _WIDE
-        return jnp.where((folded_lengths < drawn_lengths)[:, None] & is_wide[None], folded, samples)
+        _, z = self._adaptation.steps_to(gen, distribution, jnp.concatenate([samples, evaluated]))
+        as_drawn, as_evaluated = jnp.sum(z**2, axis=1).reshape(2, -1)
+        return jnp.where((as_evaluated < as_drawn)[:, None] & _is_wide(distribution)[None], evaluated, samples)
 
     def done(self, gen: Generation, memory: Memory) -> Array:
         return memory.degenerate_generations >= _DEGENERATE_GENERATIONS
@@ -105,6 +105,12 @@ class CMAES(Solver):
 
 def _mean(population: Points, memory: Memory) -> Array:
     return memory.distribution.mean[None]
+
+
+def _is_wide(distribution: CMAState) -> Array:
+    """Say for each coordinate whether the samples are widely spread in it, given the coordinates before it."""
+    cholesky = distribution.cholesky
+    return distribution.sigma * (cholesky if cholesky.ndim == 1 else jnp.diag(cholesky)) > _WIDE
 
 
 def _rebalanced(distribution: CMAState) -> CMAState:
@@ -116,7 +122,7 @@ def _rebalanced(distribution: CMAState) -> CMAState:
 
 
 def _mirrored_into_box(distribution: CMAState, box: Box) -> CMAState:
-    """Return the mirror image whose mean lies in the box. Its samples fold to the same points."""
+    """Return the mirror image whose mean lies in the box. `fold` maps its samples to the same points."""
     mean, is_reversed = mirror(distribution.mean, box)
     signs = jnp.where(is_reversed, -1, 1).astype(mean.dtype)
     cholesky = distribution.cholesky
@@ -146,9 +152,10 @@ def cma_es(
         x = m + σ·N(0, C)
 
     The mean m starts at the incumbent, and σ at `sigma` times the width of the box in each coordinate. A generation
-    has `pop_size` samples, by default 4 + ⌊3·ln D⌋ rounded up to whole batches, and costs O(D³). `operators.fold` maps
-    the samples smoothly into the box, so that a minimum on a face is found like any other. Their standard deviation
-    stays below a third of the box's width. The search ends once its samples no longer differ;
+    has `pop_size` samples, by default 4 + ⌊3·ln D⌋ rounded up to whole batches, and costs O(D³). Samples outside
+    the box are clipped while they spread over more than a hundredth of it. After that `operators.fold` mirrors them,
+    so that a minimum on a face is found like any other. Their standard deviation stays below a third of the box's
+    width. The search ends once its samples no longer differ;
     `chain(phase(cma_es(), fresh=True), repeat=True)` starts it again.
 
     With `diagonal`, it learns only a scale for each coordinate (Ros and Hansen 2008), in time and memory linear in D.
