@@ -22,7 +22,7 @@ from jaxde.fitting.caveats import Caveat
 from jaxde.fitting.examining import Examiner
 from jaxde.fitting.fit import Fit
 from jaxde.fitting.residuals import Residuals
-from jaxde.fitting.search import FitSearch
+from jaxde.fitting.search import LEAST_BUDGET, FitSearch
 from jaxde.minimize import minimize, with_failures
 from jaxde.options import Options
 
@@ -88,8 +88,12 @@ def least_squares(
         count = 0 if problem.host else examiner.residual_count()
     budget = budget_of(given.pop("budget", None), given.get("max_time"), problem.dim)
     searching = budget - examiner.evaluations
-    if searching < 1:
-        raise ValueError(f"budget={budget} is too small, since the error bars take {examiner.evaluations}; raise it")
+    least = LEAST_BUDGET if given.get("algorithm") is None else 1
+    if searching < least:
+        raise ValueError(
+            f"budget={budget} is too small, since the error bars take {examiner.evaluations} "
+            f"and the search at least {least}; raise it"
+        )
     history_at = given.pop("history_at", ())
     history_at = np.where(np.greater(history_at, budget), history_at, np.minimum(history_at, searching))
 

@@ -27,7 +27,7 @@ def jso_size(dim: int, budget: int) -> int:
 
 def arrde_size(dim: int, budget: int) -> int:
     """m·D with m = 2 + 5.756·max(0, log10(budget/D) − 2)^1.609, cut to 3,000 but not below 2·D, as in ARRDE."""
-    per_dimension = 2 + 5.756 * max(0.0, math.log10(max(budget, 1) / dim) - 2) ** 1.609
+    per_dimension = 2 + 5.756 * max(0.0, math.log10(budget / dim) - 2) ** 1.609
     return max(math.floor(min(per_dimension * dim, 3000)), 2 * dim)
 
 

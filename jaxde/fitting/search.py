@@ -15,6 +15,9 @@ from jaxde.hybrids.whole_batches import in_whole_batches
 from jaxde.operators import EpsilonLevel
 from jaxde.solvers.levenberg_marquardt import levenberg_marquardt
 
+LEAST_BUDGET = 3
+"""The DE is sized for a third of the budget, which must be an evaluation at least."""
+
 
 class FitSearch(Solver):
     """Levenberg-Marquardt from many starts, then DE, and then again from the best point that either found.

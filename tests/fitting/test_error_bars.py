@@ -250,7 +250,9 @@ def test_each_data_set_has_its_own_sigma(split, sigma):
 
 @pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The error bars")
-@pytest.mark.parametrize("budget", [16, 17])
-def test_the_least_budgets_are_kept(budget):
+def test_the_least_budget():
+    for budget in (16, 17):
+        with pytest.raises(ValueError, match=f"budget={budget} is too small"):
+            on_host(line, budget=budget)
     model = Recorded(line)
-    assert on_host(model, budget=budget).nfev == len(model.points) <= budget
+    assert on_host(model, budget=18).nfev == len(model.points) <= 18
