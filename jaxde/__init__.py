@@ -1,14 +1,16 @@
 """Differential evolution in pure functional JAX."""
 
 from jaxde import benchmarks, operators
+from jaxde._base.aliases import alias_modules as _alias_modules
 from jaxde._base.space import Choice, Integer, Log
-from jaxde._compat import install  # noqa: F401
+from jaxde._compat.modules import MOVED as _MOVED
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
 from jaxde.algorithms.code import code
 from jaxde.algorithms.default import default_algorithm, relay
 from jaxde.algorithms.epsde import epsde
 from jaxde.algorithms.gde3 import front_algorithm, gde3
+from jaxde.algorithms.hybrids import chain, phase
 from jaxde.algorithms.jade import agde, jade, jade_eig
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.lsrtde import lsrtde
@@ -20,26 +22,28 @@ from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
-from jaxde.batch import run_many
-from jaxde.checkpoint import load, save
+from jaxde.api.least_squares import least_squares
+from jaxde.api.maximize import maximize
+from jaxde.api.minimize import minimize
+from jaxde.api.pareto import pareto
+from jaxde.api.scipy_compat import differential_evolution
+from jaxde.chains.state import State
 from jaxde.contract import Algorithm, Request, Solver, Spec, Task
-from jaxde.fitting.fit import Fit
-from jaxde.hybrids.chain import chain, phase
-from jaxde.hybrids.multi_start import multi_start
-from jaxde.indicators import hypervolume, igd_plus
-from jaxde.least_squares import least_squares
-from jaxde.maximize import maximize
-from jaxde.minimize import minimize
+from jaxde.engine.record import Status
 from jaxde.optimizer import Optimizer
-from jaxde.pareto import pareto
+from jaxde.optimizer.batch import run_many
+from jaxde.optimizer.loading import load
 from jaxde.problem import Problem
 from jaxde.problem.workers import WorkerDied
-from jaxde.scipy_compat import differential_evolution
-from jaxde.solvers.cma_es import cma_es
-from jaxde.solvers.coordinate_search import coordinate_search
-from jaxde.solvers.levenberg_marquardt import levenberg_marquardt
-from jaxde.solvers.quasi_newton import quasi_newton
-from jaxde.state import Front, Result, State, Status
+from jaxde.results.fitting.fit import Fit
+from jaxde.results.indicators import hypervolume, igd_plus
+from jaxde.results.result import Front, Result
+from jaxde.solvers.cma.solver import cma_es
+from jaxde.solvers.coordinates.solver import coordinate_search
+from jaxde.solvers.descents.levenberg_marquardt import levenberg_marquardt
+from jaxde.solvers.descents.multi_start import multi_start
+from jaxde.solvers.descents.quasi_newton import quasi_newton
+from jaxde.storage.checkpoints import save
 
 __version__ = "0.3.1"
 
@@ -113,3 +117,5 @@ __all__ = [
     "shade",
     "trigonometric_de",
 ]
+
+_alias_modules(_MOVED)

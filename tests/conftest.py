@@ -6,7 +6,7 @@ import jax
 import pytest
 from jax._src import compiler
 
-from jaxde import batch
+from jaxde.optimizer import batch
 
 jax.config.update("jax_enable_x64", True)
 # Tracing is most of the tests' time, and these two take a seventh off it.
@@ -25,7 +25,7 @@ if jax.__version_info__ < (0, 11):
 
 def forget_programs():
     jax.clear_caches()
-    batch.executables._program.cache_clear()
+    batch.executables.KEPT.places.cache_clear()
 
 
 @pytest.fixture(autouse=True)

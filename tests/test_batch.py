@@ -10,7 +10,7 @@ import scipy.linalg  # noqa: F401  (loads its BLAS)
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import jaxde
-from jaxde import batch
+from jaxde.optimizer import batch
 
 from helpers import KEY, assert_close, sphere
 
@@ -84,7 +84,7 @@ assert jax.device_count() == 3
 opt = jaxde.Optimizer(jaxde.jade(pop_size=10), jaxde.Problem(lambda x: (x * x).sum(), [-5, -5], 5), 300, target=1e-3)
 keys = jax.random.split(jax.random.key(0), 7)
 expected = jax.vmap(opt.run)(keys)
-for memory in (None, 3 * jaxde.batch.bytes_per_run(opt)):
+for memory in (None, 3 * jaxde.optimizer.batch.bytes_per_run(opt)):
     results = jaxde.run_many(opt, keys, memory=memory)
     np.testing.assert_allclose(results.fun, expected.fun, rtol=1e-6)
     np.testing.assert_array_equal(results.nfev, expected.nfev)

@@ -172,10 +172,6 @@ def test_crossed_options(entry, case, tmp_path):
         np.testing.assert_array_equal(second.history, first.history)
 
 
-# Confirming, polishing and error bars are not yet phases of the run's own record.
-waits_for_last_phases = pytest.mark.xfail(strict=True, reason="the last evaluations are outside the run's record")
-
-
 def noisy_run(fun=bowl, **options):
     usual = {"host": True, "noisy": True, "algorithm": jaxde.de(pop_size=20), "key": KEY, "budget": 1000}
     return jaxde.minimize(fun, [-5, -5], 5, **usual | options)
@@ -213,7 +209,6 @@ def test_ctrl_c_while_confirming(call):
     assert (result.status, result.nfev, result.fun) == (Status.INTERRUPTED, call - 1, bowl(result.x))
 
 
-@waits_for_last_phases
 def test_a_noisy_journal_that_time_ended_goes_on(tmp_path, monkeypatch):
     fun = Recorded(bowl)
     monkeypatch.setattr(time, "monotonic", lambda: float(len(fun.points)))
@@ -222,9 +217,32 @@ def test_a_noisy_journal_that_time_ended_goes_on(tmp_path, monkeypatch):
         noisy_run(journal=tmp_path)
 
 
-@waits_for_last_phases
 def test_shares_are_of_the_time_when_there_is_no_budget(monkeypatch):
     fun = Recorded(bowl)
     monkeypatch.setattr(time, "monotonic", lambda: float(len(fun.points)))
     hybrid = jaxde.chain(jaxde.phase(jaxde.de(pop_size=20), share=0.3), jaxde.quasi_newton())
     assert jaxde.minimize(fun, [-5, -5], 5, host=True, algorithm=hybrid, key=KEY, max_time=300).fun < 1e-12
+
+
+def test_time_goes_by_the_shares_of_nested_chains_and_a_journal_of_it_goes_on(tmp_path, monkeypatch):
+    fun = Recorded(bowl)
+    monkeypatch.setattr(time, "monotonic", lambda: float(len(fun.points)))
+    de = jaxde.de(pop_size=10, F=1.5)
+    inner = jaxde.chain(jaxde.phase(de, share=0.25), de)
+    hybrid = jaxde.chain(jaxde.phase(de, share=0.2), jaxde.phase(inner, share=0.4), de)
+    options = {"host": True, "algorithm": hybrid, "key": KEY, "journal": tmp_path}
+    counts = np.arange(10, 2001, 10)
+    result = jaxde.minimize(fun, [-5, -5], 5, max_time=2000, history_at=counts, trace=True, **options)
+    shares = [np.mean(result.traces["phase"] == number) for number in (1, 2, 3, 4)]
+    np.testing.assert_allclose(shares, [0.2, 0.1, 0.3, 0.4], atol=0.03)
+    with warnings.catch_warnings(action="error"):
+        later = jaxde.minimize(fun, [-5, -5], 5, max_time=100, **options)
+    assert later.nfev == len(fun.points) > result.nfev and later.fun <= result.fun
+
+
+def test_the_history_counts_polishing_where_it_took_place():
+    fun = Recorded(bowl)
+    options = {"algorithm": jaxde.de(pop_size=20), "patience": 1, "history_at": np.arange(1, 501)}
+    result = jaxde.minimize(fun, [-5, -5], 5, host=True, key=KEY, budget=500, polish=100, **options)
+    assert result.nfev < 400 and result.fun < 1e-12
+    np.testing.assert_array_equal(result.history[: result.nfev], np.minimum.accumulate(list(map(bowl, fun.points))))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.derivatives import as_minimiser
+from jaxde.results.derivatives import as_minimiser
 
 from helpers import KEY
 

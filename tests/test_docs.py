@@ -104,7 +104,7 @@ def test_every_factory_has_an_example():
     factories = [
         name
         for name, value in PUBLIC.items()
-        if inspect.isfunction(value) and value.__module__.split(".")[1] in ("algorithms", "hybrids", "solvers")
+        if inspect.isfunction(value) and value.__module__.split(".")[1] in ("algorithms", "solvers")
     ]
     assert set(factories) - set(WITH_EXAMPLES) == {"algorithm_names"}
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.optimizer.stages import stages_of
 from jaxde.study import Study, run_study
 
 from helpers import names_with_quick
@@ -74,13 +73,16 @@ def test_the_default_agrees_over_a_whole_run(gradient):
 
 
 def assert_same_by_every_route(name, source, function, tmp_path):
-    size = jaxde.Optimizer(
-        jaxde.algorithm(name), jaxde.Problem(None, np.zeros(DIM), 1), 10_000 * DIM
-    ).engine.spec.pop_size
+    size = (
+        jaxde.Optimizer(jaxde.algorithm(name), jaxde.Problem(None, np.zeros(DIM), 1), 10_000 * DIM)
+        .setup.solvers[0]
+        .spec(DIM)
+        .pop_size
+    )
     study = Study([f"{name}:pop_size={size}"], source, functions=function, dim=DIM, runs=RUNS, budget=25 * size)
     [cell] = study.cells()
     opt, keys = cell.optimizer(), cell.keys()
-    assert len(stages_of(opt.engine.for_each_solver()[-1])) == 1
+    assert len(opt.traced().setup.stages[-1]) == 1
     staged = jaxde.Optimizer(opt.algorithm, opt.problem, opt.budget, history_at=cell.checkpoints, padding=2)
 
     expected = np.array([staged.run(key).history for key in keys])

@@ -12,7 +12,7 @@ import pytest
 from scipy.optimize import NonlinearConstraint
 
 from jaxde import differential_evolution
-from jaxde.scipy_compat.calling import extra_arguments
+from jaxde.api.scipy_compat.calling import extra_arguments
 
 from helpers import sphere
 

@@ -9,7 +9,7 @@ import sys
 import pytest
 
 import jaxde
-from jaxde.options import ProblemOptions, RunOptions
+from jaxde.api.options import ProblemOptions, RunOptions
 
 from helpers import ROOT
 
@@ -17,7 +17,9 @@ ENTRY_POINTS = [jaxde.minimize, jaxde.maximize, jaxde.least_squares, jaxde.paret
 FACTORIES = [
     found
     for found in vars(jaxde).values()
-    if inspect.isfunction(found) and ".algorithms." in found.__module__ and not found.__module__.endswith(".names")
+    if inspect.isfunction(found)
+    and ".algorithms." in found.__module__
+    and not found.__module__.endswith(("names", "hybrids"))
 ]
 
 
@@ -67,3 +69,16 @@ def test_a_type_checker_finds_misspelt_and_mistyped_options(tmp_path):
     report = subprocess.run([sys.executable, "-m", "mypy", program], cwd=ROOT, capture_output=True, text=True).stdout
     found = set(map(int, re.findall(r"program\.py:(\d+): error", report)))
     assert found == {number for number, line in enumerate(lines, 1) if line.endswith("wrong")}, report
+
+
+@pytest.mark.exhaustive
+def test_a_type_checker_accepts_the_manuals_examples(tmp_path):
+    pytest.importorskip("mypy")
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        blocks = re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+        (tmp_path / f"page_{page.stem}.py").write_text("\n".join(blocks), "utf-8")
+    # A page uses a name again for something else, as people do at a prompt.
+    flags = ["--config-file=", "--allow-redefinition", "--disable-error-code=no-redef", "--ignore-missing-imports"]
+    command = [sys.executable, "-m", "mypy", *flags, "--follow-imports=silent", *tmp_path.glob("*.py")]
+    report = subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout
+    assert report.startswith("Success"), report

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -77,3 +79,13 @@ def round_to_int(value: ArrayLike) -> Array:
     """Round a non-negative number as the papers' programs do: halves go up, not to even."""
     # A schedule can land exactly on a half, and then the way XLA happens to round must not decide.
     return jnp.floor(jnp.asarray(value) + (0.5 + 1e-9)).astype(jnp.int32)
+
+
+@functools.cache
+def joins_constant_factors() -> bool:
+    """Say whether this version of XLA computes (x·a)·b as x·(a·b) for constants a and b."""
+    x = np.arange(1, 100, dtype=np.float32)
+    a, b = np.float32(0.1), np.float32(0.7)
+    with jax.ensure_compile_time_eval():
+        program = jax.jit(lambda x: x * a * b).lower(x).compile()
+        return np.array_equal(program(x), x * (a * b))

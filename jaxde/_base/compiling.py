@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, Generic, Protocol, Self, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
-from jax.tree_util import PyTreeDef
 
 from jaxde._base.checks import is_traced
+from jaxde._base.module import once_per_module
 
 Function = TypeVar("Function", bound=Callable)
 Tree = TypeVar("Tree")
+Value = TypeVar("Value")
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -41,38 +44,104 @@ def is_outside_jit() -> bool:
     return get_opaque_trace_state() == _NO_TRACE
 
 
-class BoundedJit:
-    """`jax.jit`, keeping programs for only the last `KEPT_PROGRAMS` structures of the first argument.
+def array_library() -> Any:
+    """Return jax.numpy while JAX traces, and otherwise NumPy, in which a run's bookkeeping compiles nothing."""
+    return np if is_outside_jit() else jnp
 
-    JAX would keep thousands, at megabytes each. It lets go of a function's programs when the function goes.
+
+class KeptPrograms:
+    """The programs that were last used, by their signatures. Each is built once, by whichever thread comes first.
+
+    JAX would keep thousands, at megabytes and many memory maps each. It lets go of a program when its function goes.
     """
+
+    def __init__(self, size: int):
+        self.places: Any = functools.lru_cache(size)(lambda signature: (threading.Lock(), []))
+        self._lookup = threading.Lock()
+
+    def get(self, signature: Hashable, build: Callable[[], Value]) -> Value:
+        with self._lookup:
+            lock, place = self.places(signature)
+        with lock:
+            if not place:
+                place.append(build())
+        return place[0]
+
+
+class BoundedJit:
+    """`jax.jit`, keeping programs for only the last `KEPT_PROGRAMS` structures of the first argument."""
 
     def __init__(self, function: Callable):
         functools.update_wrapper(self, function)
+        self._function = function
+        self._kept = KeptPrograms(KEPT_PROGRAMS)
 
-        @functools.lru_cache(KEPT_PROGRAMS)
-        def programs(structure: PyTreeDef, *shapes: tuple[int, ...]) -> Callable[[Options], Callable]:
-            @functools.wraps(function)
-            def flat(leaves: list, *arguments: Any) -> Any:
-                return function(structure.unflatten(leaves), *arguments)  # type: ignore[attr-defined]
+    def _jit(self, structure: Any, options: Options) -> Callable:
+        @functools.wraps(self._function)
+        def flat(leaves: list, *arguments: Any) -> Any:
+            return self._function(structure.unflatten(leaves), *arguments)
 
-            return functools.cache(lambda options: jax.jit(flat, compiler_options=dict(options) or None))
-
-        self._programs = programs
+        return jax.jit(flat, compiler_options=dict(options) or None)
 
     def __call__(self, first: Any, *arguments: Any) -> Any:
         return self.bind(first)(*arguments)
 
-    def bind(self, first: Any, quickly: bool = False, placed: bool = False) -> Callable:
+    def bind(self, first: Any, quickly: bool = False, placed: bool = False) -> Any:
         """Fix the first argument, which saves looking through it at every call.
 
         `quickly` is as for `QUICK_OPTIONS`. With `placed`, its arrays go to the device now, and not at every call.
         """
         leaves, structure = jax.tree.flatten(first)
-        program = self._programs(structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
         # Only an outermost program can have options of its own.
         options = _quick_options() if quickly and is_outside_jit() else ()
-        return functools.partial(program(options), jax.device_put(leaves) if placed else leaves)
+        signature = structure, options, *(getattr(leaf, "shape", ()) for leaf in leaves)
+        program = self._kept.get(signature, functools.partial(self._jit, structure, options))
+        return functools.partial(program, jax.device_put(leaves) if placed else leaves)
+
+
+class Settings(Protocol):
+    """The first argument of a `compiled` function."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    @property
+    def is_brief(self) -> bool: ...
+
+    def in_precision(self) -> Self: ...
+
+
+class compiled(Generic[Value]):
+    """Compile a function in the precision of its first argument, whose arrays stay on the device between calls."""
+
+    def __init__(self, function: Callable[..., Value]):
+        self._jitted = BoundedJit(functools.wraps(function)(lambda first, *rest: function(first.in_precision(), *rest)))
+        self._ready = once_per_module(self._bind)
+
+    def _bind(self, settings: Settings) -> Callable:
+        return self._jitted.bind(settings, quickly=settings.is_brief, placed=True)
+
+    def __call__(self, settings: Settings, *rest: Any) -> Value:
+        with in_precision(settings.dtype):
+            return self._ready(settings)(*rest) if is_outside_jit() else self._jitted(settings, *rest)
+
+    def shapes(self, settings: Settings, *rest: Any) -> Value:
+        """Return the shapes of the result, and compile nothing."""
+        with in_precision(settings.dtype):
+            bound = self._jitted.bind(settings, quickly=settings.is_brief)  # a call can then use the same trace
+            return bound.func.eval_shape(*bound.args, *rest)
+
+
+def compiled_if_traced(function: Callable[..., Value]) -> Callable[..., Value]:
+    """As `compiled`, for a function that computes with `array_library`. Outside `jit` it is called as it is."""
+    program = compiled(function)
+
+    @functools.wraps(function)
+    def call(settings: Settings, *rest: Any) -> Value:
+        with in_precision(settings.dtype):
+            return function(settings, *rest) if is_outside_jit() else program(settings, *rest)
+
+    return call
 
 
 def bounded_jit(function: Function) -> Function:

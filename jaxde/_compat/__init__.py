@@ -1,1 +1,1 @@
-"""All that serves only programs and files of earlier releases."""
+"""What serves only programs of earlier releases: their module paths, as aliases, and the names that only they used."""

@@ -10,12 +10,13 @@ from jax import Array
 
 from jaxde._base.module import static
 from jaxde._base.types import PyTree
+from jaxde.chains.state import State
 from jaxde.contract import Algorithm, PopSize
-from jaxde.finishing import evaluations_per_iteration
-from jaxde.operators import Generation, Points, QuasiNewton
-from jaxde.operators.descent import DONE
-from jaxde.operators.descent import QuasiNewtonState as Memory
-from jaxde.state import State
+from jaxde.operators import Generation, Points
+from jaxde.optimizer.finishing import evaluations_per_iteration
+from jaxde.solvers.descents.bfgs import QuasiNewton
+from jaxde.solvers.descents.descent import DONE
+from jaxde.solvers.descents.descent import QuasiNewtonState as Memory
 
 __all__ = ["MOST_DIMENSIONS", "Memory", "Polish", "evaluations_per_iteration", "has_converged"]
 

@@ -18,11 +18,12 @@ from jaxde.algorithms.rdex import rdex
 from jaxde.algorithms.sizes import round_size
 from jaxde.algorithms.typed_options import DefaultOptions, RelayOptions
 from jaxde.contract import Algorithm, Chain, Task
+from jaxde.contract.phases import Composite
 
 _RDEX_FROM = 20
 
 
-class Relay(Algorithm):
+class Relay(Composite, Algorithm):
     """See `relay`. It is an `Algorithm` for the sake of its DE's options, and runs as the chain of its `recipe`."""
 
     search: Algorithm | None = None
@@ -54,8 +55,6 @@ class Relay(Algorithm):
             repair = ops.midpoint if sized.repair is own_repair else sized.repair
             search = jso(**sized.shared_fields | {"repair": repair})
         return recipe(search, task).bind(task)
-
-    spec = ask = tell = Chain.spec  # type: ignore[assignment]
 
 
 def own_repair(rng: ops.Rng, points: Array, targets: Array, box: ops.Box) -> Array:

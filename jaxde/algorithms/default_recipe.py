@@ -1,28 +1,89 @@
-"""The phases of the default algorithm, and the rules that end and prolong them."""
+"""The phases of the default algorithm, and the rules that end and prolong them.
+
+A share is a fraction of a round. The comments say what each number is for, and its value comes from experiments. The
+manual's page "Choosing an algorithm" measures the whole.
+"""
 
 from __future__ import annotations
 
+import enum
 import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde.contract import Algorithm, Chain, Solver, Task
+from jaxde.contract import Algorithm, Chain, Phase, Solver, Task
 from jaxde.contract.phases import longest_single_round
-from jaxde.hybrids import multi_start as starts
-from jaxde.hybrids.chain import phase
-from jaxde.hybrids.whole_batches import in_whole_batches
 from jaxde.operators import Generation
-from jaxde.solvers import cma_es as cma
-from jaxde.solvers.coordinate_search import coordinate_search
+from jaxde.solvers.cma import solver as cma
+from jaxde.solvers.coordinates.solver import coordinate_search
+from jaxde.solvers.descents import multi_start as starts
 from jaxde.solvers.option_search import OptionSearch
+from jaxde.solvers.whole_batches import in_whole_batches
 
-_FULL_COVARIANCE_UP_TO = 100
-_SWEEPS_FROM = 5
-_BATCHES_TO_DESCEND = 8
-_GRADIENTS_TO_DESCEND = 20
-_AMPLE = 5000  # evaluations per dimension
+# With this many evaluations per dimension, the DE makes better use of them than CMA-ES does.
+_AMPLE = 5000
+
+# The descents solve a smooth problem at once, and otherwise cost little.
+_DESCENTS_SHARE = 0.1
+_MOST_DESCENTS_SHARE = 0.5  # under a small budget nothing else pays so soon, but the others must get their turn
+_BATCHES_TO_DESCEND = 8  # the least with which a descent gets anywhere
+_GRADIENTS_TO_DESCEND = 20  # likewise, each taken by differences
+_MOST_CANDIDATES = 20  # for the first descent's start; one per dimension picks a fair basin
+_MORE_DESCENTS_PART = 0.3  # of what CMA-ES leaves, so that the DE still gets most of that
+_LAST_DESCENT_SHARE = 0.011  # enough for the last digits, which a DE finds slowly
+_LAST_DESCENT_PER_DIMENSION = 100  # evaluations
+# Without gradients, the descents end after this many iterations, and sooner if none has the best point.
+_ITERATIONS = 400
+_ITERATIONS_PER_DIMENSION = 6  # since BFGS learns the curvature one direction at a time
+_ITERATIONS_BEHIND = 200
+# With gradients and constraints a generation takes far longer than its evaluations, so their number is limited.
+_CONSTRAINED_GENERATIONS = 300
+_CONSTRAINED_GENERATIONS_PER_DIMENSION = 10
+_CONSTRAINED_WORK = 200_000  # generations times D², by which small problems may have more
+
+# The coordinate search needs little to find out whether it applies, and is extended if it does.
+_SWEEPS_SHARE = 0.005
+_SWEEPS_FROM = 5  # dimensions; in fewer, the others solve a separable function as soon
+_LEAST_SWEEPS = 40  # that the round must pay for
+_LEAST_SWEEPS_WITH_OPTIONS = 200  # since a Choice seldom is separable from the rest
+
+# CMA-ES needs this many evaluations per dimension to converge, or with an ample budget to show that it leads.
+_CMA_PER_DIMENSION = 1200
+_CMA_PER_DIMENSION_IF_AMPLE = 400
+_NEAR_X0_SHARE = 0.05  # a good x0 needs only refining, and a bad one should cost little
+_UP_TO_CMA = 0.64  # the shares up to its end, which leave the DE a third
+_UP_TO_CMA_IF_FAVOURED = 0.88
+_UP_TO_DE = 0.93  # the DE and the last descent keep the rest, whatever the others take
+_LEAST_CMA_SHARE = 0.01
+_USUAL_CMA_SHARE = 0.6  # for which its samples are counted
+_FULL_COVARIANCE_UP_TO = 100  # dimensions; beyond, the matrix costs more time and evaluations than it saves
+_LEAST_DE_GENERATIONS = 200  # with fewer in a round, CMA-ES is favoured
+# It takes as many samples as still leave it this many generations.
+_CMA_GENERATIONS = 100
+_CMA_GENERATIONS_PER_DIMENSION = 20
+_DIAGONAL_GENERATIONS = 300
+_MOST_FREE_WIDTH = 64  # points in a generation; more would be no quicker per point
+# Its first step size beside the best point. After a change of options, the other parameters have further to go.
+_WARM_SIGMA = 0.01
+_WARM_SIGMA_WITH_OPTIONS = 0.05
+
+# The other options of a Choice are each tried a few times, and CMA-ES then adapts the rest to the best.
+_TRIALS_PER_OPTION = 3
+_MOST_OPTIONS_SHARE = 0.1
+_REFINING_PER_DIMENSION = 60  # evaluations
+_MOST_REFINING_SHARE = 0.3
+
+
+class _Kind(enum.IntEnum):
+    """The number that a phase shows in the trace "leg"."""
+
+    DESCENTS = 0
+    CMA = 1
+    DE = 2
+    COORDINATES = 3
+    OPTIONS = 4
 
 
 class _Shares(NamedTuple):
@@ -38,48 +99,51 @@ class _Shares(NamedTuple):
 def recipe(de: Algorithm, task: Task) -> Chain:
     """Return the phases that `relay` describes."""
     length = longest_single_round(task)
-    has_descents = _has_descents(task)
-    has_sweeps = task.dim >= _SWEEPS_FROM and length >= (200 if any(task.options) else 40) * task.dim
-    has_cma = task.dim > 1
     shares = _shares(task, length)
+    phases = []
 
-    descents = starts.multi_start(candidates=min(max(4, task.dim), 20, de.first_size))
-    descents = descents.bind(task._replace(budget=length // 10)) or descents
-    # With an ample budget the DE makes better use of it than CMA-ES, unless noise misleads its selection.
+    def add(kind: _Kind, solver: Solver, **options: Any) -> None:
+        phases.append(Phase(solver=solver, labels=(("leg", kind.value),), **options))
+
+    descents = starts.multi_start(candidates=min(max(4, task.dim), _MOST_CANDIDATES, de.first_size))
+    descents = descents.bind(task._replace(budget=length // round(1 / _DESCENTS_SHARE))) or descents
+    # Noise misleads the DE's selection, so CMA-ES then keeps its whole part.
     is_for_de = length >= _AMPLE * task.dim and not task.is_noisy
-    cma_limit = (400 if is_for_de else 1200) * max(task.dim, task.width // 4)
-    cma_es = _cma_es(task, min(cma_limit, int(0.6 * length)), de.first_size)
+    cma_limit = (_CMA_PER_DIMENSION_IF_AMPLE if is_for_de else _CMA_PER_DIMENSION) * max(task.dim, task.width // 4)
+    cma_es = _cma_es(task, min(cma_limit, int(_USUAL_CMA_SHARE * length)), de.first_size)
     cma_rules: dict[str, Any] = {"evaluations": cma_limit, "until": _cma_lags, "extend": _cma_gains}
-    # The second descents get three tenths of what CMA-ES leaves, if the shares have room for that.
-    second_share = 0.3 * (0.95 - shares.first_descents - min(shares.cma, cma_limit / length))
-    second_rules: dict[str, Any] = {"when": _descents_lead, "until": _descents_are_spent}
-    second_rules["evaluations"] = max(1, round(second_share * length))
+    least_sweeps = _LEAST_SWEEPS_WITH_OPTIONS if any(task.options) else _LEAST_SWEEPS
 
-    first_descents = phase(descents, share=shares.first_descents, until=_descents_are_spent, extend=_leader_goes_on)
-    sweeps = phase(coordinate_search(), share=0.005, extend=_sweeps_go_on)
-    near_x0 = phase(cma_es, share=0.05, when=None if task.has_x0 else _never, **cma_rules)
-    adaptation = phase(cma_es, share=shares.cma, fresh=True, **cma_rules)
-    if shares.options:  # it must not use up the round on the wrong options
-        adaptation = adaptation.replace(extend=None)
-    options = phase(OptionSearch(), share=shares.options or None)
-    refining = phase(cma_es, share=shares.refining or None, **cma_rules)
-    more_descents = phase(descents, share=min(second_share, shares.more_descents), **second_rules)
-    evolution = phase(in_whole_batches(de, task, _free_width(task)), fresh=not task.has_x0)
-    last_descent = phase(descents, share=0.011, evaluations=100 * task.dim)
-
-    legs = [
-        (0, first_descents, has_descents),
-        (3, sweeps, has_sweeps),
-        (1, near_x0, has_cma),
-        (1, adaptation, has_cma),
-        (4, options, shares.options > 0),
-        (1, refining, shares.refining > 0),
-        (0, more_descents, has_descents and has_cma),
-        (2, evolution, True),
-        (0, last_descent, has_descents),
-    ]
-    phases = tuple(each.replace(labels=(("leg", leg),)) for leg, each, applies in legs if applies)
-    return Chain(phases=phases, repeat=True, strict=False, batch_size=task.width, avoids_bounds=not task.has_switches)
+    if _has_descents(task):
+        add(_Kind.DESCENTS, descents, share=shares.first_descents, until=_descents_are_spent, extend=_leader_goes_on)
+    if task.dim >= _SWEEPS_FROM and length >= least_sweeps * task.dim:
+        add(_Kind.COORDINATES, coordinate_search(), share=_SWEEPS_SHARE, extend=_sweeps_go_on)
+    if task.dim > 1:
+        add(_Kind.CMA, cma_es, share=_NEAR_X0_SHARE, when=None if task.has_x0 else _never, **cma_rules)
+        # It must not use up the round on the wrong options.
+        rules = cma_rules | {"extend": None} if shares.options else cma_rules
+        add(_Kind.CMA, cma_es, share=shares.cma, fresh=True, **rules)
+    if shares.options:
+        add(_Kind.OPTIONS, OptionSearch(), share=shares.options)
+    if shares.refining:
+        add(_Kind.CMA, cma_es, share=shares.refining, **cma_rules)
+    if _has_descents(task) and task.dim > 1:
+        left = 1 - _NEAR_X0_SHARE - shares.first_descents - min(shares.cma, cma_limit / length)
+        evaluations = max(1, round(_MORE_DESCENTS_PART * left * length))
+        share = min(_MORE_DESCENTS_PART * left, shares.more_descents)
+        add(
+            _Kind.DESCENTS,
+            descents,
+            share=share,
+            evaluations=evaluations,
+            when=_descents_lead,
+            until=_descents_are_spent,
+        )
+    add(_Kind.DE, in_whole_batches(de, task, _free_width(task)), fresh=not task.has_x0)
+    if _has_descents(task):
+        add(_Kind.DESCENTS, descents, share=_LAST_DESCENT_SHARE, evaluations=_LAST_DESCENT_PER_DIMENSION * task.dim)
+    avoids_bounds = not task.has_switches
+    return Chain(phases=tuple(phases), repeat=True, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds)
 
 
 def _has_descents(task: Task) -> bool:
@@ -87,39 +151,47 @@ def _has_descents(task: Task) -> bool:
 
 
 def _shares(task: Task, length: int) -> _Shares:
-    first = 0.1
-    if not (task.is_noisy or task.integers.any()):  # under a small budget, nothing else pays so soon
-        in_evaluations = _GRADIENTS_TO_DESCEND * task.dim if task.dim <= _FULL_COVARIANCE_UP_TO else 0
-        first = min(max(first, max(in_evaluations, _BATCHES_TO_DESCEND * task.width) / length), 0.5)
+    first = _DESCENTS_SHARE
+    if not (task.is_noisy or task.integers.any()):
+        for_gradients = _GRADIENTS_TO_DESCEND * task.dim if task.dim <= _FULL_COVARIANCE_UP_TO else 0
+        needed = max(for_gradients, _BATCHES_TO_DESCEND * task.width)
+        first = min(max(first, needed / length), _MOST_DESCENTS_SHARE)
     if _has_descents(task) and task.has_switches:
-        first = 0.5  # only a descent can follow the integers into the narrow region that they leave the real variables
+        # Only a descent can follow the integers into the narrow region that they leave the real variables.
+        first = _MOST_DESCENTS_SHARE
 
     options = 0.0
     refining = 0.0
     if OptionSearch().bind(task) is not None:
-        options = min(0.1, 3 * sum(task.options) / length)
-        refining = min(0.3, 60 * task.dim / length) * (1 - first) * (task.dim > 1)
+        options = min(_MOST_OPTIONS_SHARE, _TRIALS_PER_OPTION * sum(task.options) / length)
+        if task.dim > 1:
+            refining = min(_MOST_REFINING_SHARE, _REFINING_PER_DIMENSION * task.dim / length) * (1 - first)
     taken = first + options + refining
 
     # A DE gets little done in many dimensions, or in few generations.
-    is_for_cma = task.dim > _FULL_COVARIANCE_UP_TO or length < 200 * (task.dim if options else task.width)
-    cma = max(0.01, (0.88 if is_for_cma else 0.64) - taken)
-    return _Shares(first, cma, more_descents=0.93 - taken - cma, options=options, refining=refining)
+    has_few_generations = length < _LEAST_DE_GENERATIONS * (task.dim if options else task.width)
+    is_favoured = task.dim > _FULL_COVARIANCE_UP_TO or has_few_generations
+    cma = max(_LEAST_CMA_SHARE, (_UP_TO_CMA_IF_FAVOURED if is_favoured else _UP_TO_CMA) - taken)
+    return _Shares(first, cma, more_descents=_UP_TO_DE - taken - cma, options=options, refining=refining)
 
 
 def _cma_es(task: Task, window: int, most: int) -> Solver:
-    """It gets as many samples as still leave it the generations that it needs to converge."""
+    """Return CMA-ES with as many samples as still leave it the generations that it needs to converge."""
     is_large = task.dim > _FULL_COVARIANCE_UP_TO
-    affordable = min(window // 300, 64) if is_large else min(window // (100 + 20 * task.dim), most)
+    if is_large:
+        affordable = min(window // _DIAGONAL_GENERATIONS, _MOST_FREE_WIDTH)
+    else:
+        affordable = min(window // (_CMA_GENERATIONS + _CMA_GENERATIONS_PER_DIMENSION * task.dim), most)
     samples = max(affordable, min(cma.hansen_size(task.dim, window), most), _free_width(task), 4)
-    return cma.cma_es(pop_size=task.in_whole_batches(samples), diagonal=is_large).replace(
-        warm_sigma=0.05 if any(task.options) else 0.01
-    )
+    solver = cma.cma_es(pop_size=task.in_whole_batches(samples), diagonal=is_large)
+    return solver.replace(warm_sigma=_WARM_SIGMA_WITH_OPTIONS if any(task.options) else _WARM_SIGMA)
 
 
 def _free_width(task: Task) -> int:
     """Return the least generation of a traced function with an ample budget, where short ones would take the time."""
-    return min(8 * math.ceil(task.dim / 4), 64) if task.batch_size is None and task.budget >= _AMPLE * task.dim else 1
+    if task.batch_size is not None or task.budget < _AMPLE * task.dim:
+        return 1
+    return min(8 * math.ceil(task.dim / 4), _MOST_FREE_WIDTH)  # 2·D, in whole vectors of eight
 
 
 def _never(gen: Generation) -> bool:
@@ -127,21 +199,20 @@ def _never(gen: Generation) -> bool:
 
 
 def _sweeps_go_on(gen: Generation, memory: object) -> Array | bool:
-    """The search ends by itself unless it pays. Then it may take half of what is left."""
+    """The coordinate search stops if the function is not separable. Otherwise it may take half of what is left."""
     return gen.nfev < gen.evaluations_left
 
 
 def _descents_are_spent(gen: Generation, memory: starts.Memory) -> Array | bool:
-    """Descents are dear without gradients, except under constraints, which need them most.
-
-    With both, every generation solves a quadratic programme, which takes far longer than its three evaluations.
-    """
+    """Descents are dear without gradients, except under constraints, which need them most."""
     if gen.incumbent.violation is not None:
-        return gen.has_gradients and gen.nit >= max(300 + 10 * gen.dim, 200_000 // gen.dim**2)
+        least = _CONSTRAINED_GENERATIONS + _CONSTRAINED_GENERATIONS_PER_DIMENSION * gen.dim
+        return gen.has_gradients and gen.nit >= max(least, _CONSTRAINED_WORK // gen.dim**2)
     if gen.has_gradients:
         return False
     iterations = gen.nfev // jnp.maximum(gen.dim, gen.nfev // jnp.maximum(gen.nit, 1))
-    return (iterations >= 400 + 6 * gen.dim) | (~memory.leads.any() & (iterations >= 200))
+    are_behind = ~memory.leads.any() & (iterations >= _ITERATIONS_BEHIND)
+    return are_behind | (iterations >= _ITERATIONS + _ITERATIONS_PER_DIMENSION * gen.dim)
 
 
 def _leader_goes_on(gen: Generation, memory: starts.Memory) -> Array:
@@ -150,10 +221,12 @@ def _leader_goes_on(gen: Generation, memory: starts.Memory) -> Array:
 
 
 def _cma_lags(gen: Generation, memory: cma.Memory) -> Array:
-    values = gen.population.fitness[: gen.rows // 2]
-    scatter = jnp.ptp(values)
+    values = gen.population.fitness
+    half = gen.index < (gen.rows if gen.true_size is None else gen.true_size) // 2
+    highest = jnp.max(values, where=half, initial=-jnp.inf)
+    scatter = highest - jnp.min(values, where=half, initial=jnp.inf)
     # The running median trails far behind a search that converges fast.
-    gap = jnp.minimum(memory.distribution.median, values.max()) - gen.incumbent.fitness
+    gap = jnp.minimum(memory.distribution.median, highest) - gen.incumbent.fitness
     cannot_catch_up = (gap > starts.ITERATIONS_TO_CATCH_UP * scatter) & gen.incumbent.is_feasible
     return memory.distribution.is_degenerate | cannot_catch_up
 

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxde import operators as ops
 from jaxde._base import checks
-from jaxde._base.arithmetic import count, round_to_int
+from jaxde._base.arithmetic import count
 from jaxde._base.module import field, static
 from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
@@ -19,6 +19,7 @@ from jaxde.algorithms.options import with_defaults
 from jaxde.algorithms.sizes import twenty_per_dimension
 from jaxde.algorithms.typed_options import ShrinkingOptions
 from jaxde.contract import Algorithm
+from jaxde.contract.padding import Paddable, rows_for
 from jaxde.operators import Generation, History, Outcome, Points
 from jaxde.operators.archive import write_rows
 from jaxde.operators.mutation import as_mutation, mutants_of
@@ -85,7 +86,7 @@ def mean_of_successes(values: Array, outcome: Outcome) -> Array:
     return ops.lehmer_mean(values, ops.gain_weights(outcome.gain), otherwise=1.0)
 
 
-class LSRTDE(Algorithm):
+class LSRTDE(Algorithm, Paddable):
     """See `lsrtde`."""
 
     mutation: ops.Mutation | None = field(default=None, converter=lambda given: given and as_mutation(given))
@@ -103,8 +104,11 @@ class LSRTDE(Algorithm):
         # The schedule is rounded down, which is rounding after taking off a half.
         return self.first_size + (self.final_size - self.first_size) * progress - 0.5
 
+    def padded(self, dim: int) -> LSRTDE | None:
+        return self.replace(pop_size=rows_for(self.first_size, dim)) if self.sampling == "uniform" else None
+
     def init(self, gen: Generation) -> tuple[Points, PyTree]:
-        population = gen.population.sorted().first(gen.rows)
+        population = gen.population.sorted().first(gen.size)
         rate, share = (jnp.asarray(value, gen.x.dtype) for value in (0.5, 0.7))
         history = History.filled(gen, SLOTS, 1, 1)
         mutation = () if self.mutation is None else self.mutation.init(gen.replace(population=population))
@@ -161,8 +165,7 @@ class LSRTDE(Algorithm):
         slots = (memory.ring + wins - 1) % gen.size
         newest = write_rows(gen.population, slots, trials, outcome.accepted)
 
-        planned = self.planned_size(gen.progress_after(trials.size), gen.dim)
-        size = jnp.maximum(self.final_size, round_to_int(planned))
+        size = jnp.maximum(self.final_size, self.next_size(gen, trials.size))
         ranks = inverse(newest.order())
         stays = ranks < size
         staying = jnp.cumsum(stays, dtype=jnp.int32)

@@ -26,7 +26,7 @@ from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
 from jaxde.contract import Solver
 from jaxde.operators.mutation import STRATEGIES
-from jaxde.solvers.cma_es import cma_es
+from jaxde.solvers.cma.solver import cma_es
 
 Factory = Callable[..., Solver]
 

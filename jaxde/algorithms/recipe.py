@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +13,7 @@ from jaxde._base.arithmetic import round_to_int
 from jaxde._base.module import Module, field, static
 from jaxde._base.types import Count, PyTree
 from jaxde.contract import Algorithm, none_as_text
+from jaxde.contract.padding import Paddable, rows_for
 from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.control import Constant, Control, Parameters, parameters_of
 from jaxde.operators.crossover import CROSSOVERS, Crossover
@@ -21,6 +22,9 @@ from jaxde.operators.generation import Generation
 from jaxde.operators.mutation import Mutation, as_mutation, mutants_of
 from jaxde.operators.points import Points
 from jaxde.operators.selection import select
+
+if TYPE_CHECKING:
+    from jaxde.algorithms.typed_options import RecipeOptions
 
 
 class Archive(Module):
@@ -57,7 +61,7 @@ class Memory(NamedTuple):
     archive: Points | None
 
 
-class Recipe(Algorithm):
+class Recipe(Algorithm, Paddable):
     """A variant put together from parts. It also has the fields of `Algorithm`.
 
     Attributes:
@@ -90,6 +94,10 @@ class Recipe(Algorithm):
     repair_mutants: bool = static(default=False)
     final_size: int | None = static(default=None, converter=checks.optional_count("final_size"))
 
+    if TYPE_CHECKING:  # the converters take more kinds of value than the fields hold
+
+        def __init__(self, **options: Unpack[RecipeOptions]): ...
+
     def __post_init__(self) -> None:
         if not isinstance(self.control, Control):
             raise TypeError(f"control={self.control!r} is not a Control; use a part such as operators.Constant()")
@@ -116,9 +124,14 @@ class Recipe(Algorithm):
     def planned_size(self, progress: Any, dim: int) -> Any:
         return self.first_size + ((self.final_size or self.first_size) - self.first_size) * progress
 
+    def padded(self, dim: int) -> Recipe | None:
+        # Only a population that shrinks copes with padding, and other samples depend on their number of rows.
+        is_fit = self.final_size is not None and self.sampling == "uniform"
+        return self.replace(pop_size=rows_for(self.first_size, dim)) if is_fit else None
+
     def init(self, gen: Generation) -> tuple[Points, PyTree]:
         if self.keeps_sorted:
-            gen = gen.replace(population=gen.population.sorted().first(gen.rows), is_sorted=True)
+            gen = gen.replace(population=gen.population.sorted().first(gen.size), is_sorted=True)
         archive = None if self.archive is None else empty_archive(gen.population, int(self.archive.capacity(gen.rows)))
         return gen.population, Memory(self.control.init(gen), self.mutation.init(gen), archive)
 
@@ -143,7 +156,7 @@ class Recipe(Algorithm):
         mutation = self.mutation.update(gen, memory.mutation, notes[1], outcome)
         memory, size = memory._replace(control=control, mutation=mutation), gen.size
         if self.final_size is not None:
-            size = round_to_int(self.planned_size(gen.progress_after(trials.size), gen.dim))
+            size = self.next_size(gen, trials.size)
             order = population.order()
             population = population[order].first(size)
             memory = self.reordered(memory, order)

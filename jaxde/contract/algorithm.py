@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxde._base import checks
+from jaxde._base.arithmetic import joins_constant_factors, round_to_int
 from jaxde._base.module import field, replace_unchecked, static
 from jaxde._base.types import Count, PyTree
+from jaxde.contract.earlier_hooks import EarlierHooks
 from jaxde.contract.epsilon_level import UnderEpsilonLevel
 from jaxde.contract.solver import Request, Solver, Spec, Task
 from jaxde.operators.box import SAMPLINGS, Box
@@ -39,7 +43,7 @@ def none_as_text(given: object) -> object:
     return "none" if given is None or given is False else given
 
 
-class Algorithm(Solver):
+class Algorithm(EarlierHooks, Solver):
     """A `Solver` with a population: `ask` proposes at least a trial per member, and `tell` chooses the survivors.
 
     Attributes:
@@ -104,7 +108,7 @@ class Algorithm(Solver):
 
     def spec(self, dim: int) -> Spec:
         """Describe the algorithm from its fields and its other methods."""
-        return Spec(
+        spec = Spec(
             pop_size=self.first_size,
             sample=self.sampled,
             min_evaluations=self.first_size,
@@ -114,10 +118,12 @@ class Algorithm(Solver):
             keeps_sorted=self.keeps_sorted,
             keeps_to_box=checks.function_or_name("repair", self.repair, REPAIRS) is not no_repair,
         )
+        return self.spec_with_hooks(spec, dim)
 
     def request(self, gen: Generation, memory: PyTree) -> Request:
         """Ask for the first `count` trials."""
-        return Request(count=self.count(gen, memory))
+        jacobians = jnp.int32(self.wants_gradient(memory)) if self.reads_gradients else 0
+        return Request(count=self.count(gen, memory), jacobians=jacobians)
 
     def done(self, gen: Generation, memory: PyTree) -> Array | bool:
         """Say whether all members are equally good, in a chain. A lone algorithm spends its whole budget."""
@@ -129,6 +135,18 @@ class Algorithm(Solver):
     def planned_size(self, progress: Any, dim: int) -> Any:
         """The unrounded NP at a fraction of the budget, which is a NumPy or a JAX number."""
         return self.first_size
+
+    def next_size(self, gen: Generation, evaluations: Count) -> Array:
+        """The NP of a linear `planned_size`, once this generation's evaluations are spent."""
+        dtype = gen.x.dtype
+        true = self if gen.true_size is None else replace_unchecked(self, pop_size=jnp.asarray(gen.true_size, dtype))
+        planned = functools.partial(true.planned_size, dim=gen.dim)
+        if gen.chain_end is not None or isinstance(gen.budget, int) or not joins_constant_factors():
+            return round_to_int(planned(gen.progress_after(evaluations)))
+        # In float32 the order of the products decides how a half rounds, so keep the one that a constant budget gets.
+        first, slope = jax.jvp(planned, (jnp.zeros((), dtype),), (jnp.ones((), dtype),))
+        per_evaluation = lax.optimization_barrier(slope * (1 / gen.budget.astype(dtype)))
+        return round_to_int(first + jnp.asarray(gen.nfev + evaluations, dtype) * per_evaluation)
 
     def count(self, gen: Generation, memory: PyTree) -> Count:
         """How many of the leading trials are meant to be evaluated; the others are padding."""

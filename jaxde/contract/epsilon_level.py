@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxde._base.module import replace_unchecked, static
 from jaxde._base.types import PyTree
+from jaxde.contract.padding import Paddable, padded
 from jaxde.contract.solver import Request, Solver, Spec
 from jaxde.operators import EpsilonLevel, Generation, Points
 from jaxde.operators.constraints import scaled_violation
@@ -22,7 +23,7 @@ class Memory(NamedTuple):
     first_level: Array
 
 
-class UnderEpsilonLevel(Solver):
+class UnderEpsilonLevel(Solver, Paddable):
     """A solver that is already bound, under its `constraint_handling`. `pop_size` is its first size."""
 
     part: EpsilonLevel
@@ -34,6 +35,10 @@ class UnderEpsilonLevel(Solver):
         estimates = spec.estimates and (lambda population, memory: spec.estimates(population, memory.inner))  # type: ignore[misc]
         # The level falls after the members are sorted, so their order is found anew.
         return spec._replace(reads_constraints=True, keeps_sorted=False, estimates=estimates)
+
+    def padded(self, dim: int) -> Solver | None:
+        inner = padded(self.inner, dim)
+        return None if inner is None else self.replace(inner=inner, pop_size=inner.spec(dim).pop_size)
 
     def init(self, gen: Generation) -> tuple[Points, Memory]:
         units = self.part.units(gen.population)

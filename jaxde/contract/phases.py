@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from jax import Array
 
@@ -13,10 +13,11 @@ from jaxde._base import checks
 from jaxde._base.module import Module, replace_unchecked, static
 from jaxde._base.types import PyTree
 from jaxde.contract.solver import Solver, Task
-from jaxde.operators import Generation
+from jaxde.operators import Generation, Points
 
 Rule = Callable[[Generation, PyTree], Array | bool]
 
+_NO_GENERATIONS = "a chain has no generations of its own, so it cannot be wrapped; wrap its phases' solvers"
 _FIRST_ROUND_PER_DIMENSION = 2500
 _FIRST_ROUND_IN_BATCHES = 200
 STRETCH = 5
@@ -48,7 +49,20 @@ class Phase(Module):
         return min(max(1, round(self.share * length)), self.evaluations or length)
 
 
-class Chain(Solver):
+class Composite(Solver):
+    """A solver that `bind` makes a chain of. It has no generations of its own, since its phases run one by one."""
+
+    def spec(self, dim: int) -> NoReturn:
+        raise TypeError(_NO_GENERATIONS)
+
+    def ask(self, gen: Generation, memory: PyTree) -> NoReturn:
+        raise TypeError(_NO_GENERATIONS)
+
+    def tell(self, gen: Generation, memory: PyTree, trials: Points, notes: PyTree) -> NoReturn:
+        raise TypeError(_NO_GENERATIONS)
+
+
+class Chain(Composite):
     """Phases in order.
 
     Attributes:
@@ -114,12 +128,6 @@ class Chain(Solver):
         if not is_shared_out or any(phase.share is None or phase.evaluations for phase in self.phases):
             return self
         return replace_unchecked(self, phases=(*self.phases[:-1], replace_unchecked(self.phases[-1], share=None)))
-
-    def spec(self, *_: Any) -> NoReturn:
-        """Refuse, since the optimizer runs a chain phase by phase."""
-        raise TypeError("a chain has no generations of its own, so it cannot be wrapped; wrap its phases' solvers")
-
-    ask = tell = spec  # type: ignore[assignment]
 
 
 def _check_window(solver: Solver, dim: int, window: int, room: int) -> None:

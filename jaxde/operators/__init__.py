@@ -1,5 +1,8 @@
 """The parts from which variants are composed. All are pure functions of arrays."""
 
+import importlib
+from typing import TYPE_CHECKING
+
 from jaxde._base.module import Module, static
 from jaxde.operators.adaptation import (
     History,
@@ -15,7 +18,6 @@ from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.box import Box, latin_hypercube, uniform
 from jaxde.operators.constraints import EpsilonLevel, newton_steps
 from jaxde.operators.control import Bimodal, Constant, Control, Parameters, PerDimensionF, SelfAdaptive
-from jaxde.operators.covariance import CovarianceAdaptation
 from jaxde.operators.crossover import binomial, binomial_mask, exponential, no_crossover
 from jaxde.operators.dominance import dominance_table, dominates, is_on_front, survivors, violations_of
 from jaxde.operators.donors import (
@@ -40,7 +42,6 @@ from jaxde.operators.mutation import (
 )
 from jaxde.operators.points import Points
 from jaxde.operators.pruning import prune_by_area, prune_by_crowding, prune_by_indicator
-from jaxde.operators.quasi_newton import QuasiNewton
 from jaxde.operators.random import Rng
 from jaxde.operators.ranked_mutation import (
     CurrentToPBest,
@@ -59,6 +60,20 @@ from jaxde.operators.related_mutation import (
 )
 from jaxde.operators.repair import clip, midpoint, no_repair, redraw, redraw_near, reflect, wrap
 from jaxde.operators.selection import Outcome, compare, select
+
+if TYPE_CHECKING:
+    from jaxde.solvers.cma.covariance import CovarianceAdaptation
+    from jaxde.solvers.descents.bfgs import QuasiNewton
+
+# These two are public here, and live with their solvers, which are built on this package.
+_WITH_SOLVERS = {"CovarianceAdaptation": "jaxde.solvers.cma.covariance", "QuasiNewton": "jaxde.solvers.descents.bfgs"}
+
+
+def __getattr__(name: str) -> type:
+    if name not in _WITH_SOLVERS:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(_WITH_SOLVERS[name]), name)
+
 
 __all__ = [
     "Best",

@@ -6,6 +6,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -65,7 +66,11 @@ class EpsilonLevel(Module):
         if not count or gen.dim > _MAX_DIMENSIONS:
             return trials
         chosen = (gen.rng.integers((), gen.size) + jnp.arange(count, dtype=jnp.int32)) % gen.size
-        return trials.at[chosen].set(newton_steps(gen.population, trials[chosen]))
+        stepped = newton_steps(gen.population, trials[chosen])
+        if gen.true_size is not None:
+            counts = jnp.asarray(np.ceil(self.newton * np.arange(gen.rows + 1)), jnp.int32)
+            chosen = jnp.where(jnp.arange(count, dtype=jnp.int32) < counts[gen.true_size], chosen, len(trials))
+        return trials.at[chosen].set(stepped, mode="drop")
 
 
 def scaled_violation(points: Points, units: Array) -> Array:

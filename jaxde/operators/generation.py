@@ -83,6 +83,7 @@ class Generation:
     incumbent: Points = None  # type: ignore[assignment]
     leads: Any = True
     chain_end: Count | None = None
+    true_size: Count | None = None  # None unless the solver is `padded`
     _derived: dict[str, tuple] = dataclasses.field(default_factory=dict, init=False, repr=False, compare=False)
 
     def __getitem__(self, index: Array) -> Array:
@@ -90,6 +91,9 @@ class Generation:
 
     def replace(self, **changes: Any) -> Generation:
         """Return a copy with some fields changed; it goes on drawing from the same `rng`."""
+        if "slopes" in changes:
+            slopes = changes.pop("slopes")
+            changes["jacobians"] = None if slopes is None else slopes[None]
         return dataclasses.replace(self, **changes)
 
     def expose(self, **values: ArrayLike) -> None:
@@ -105,6 +109,11 @@ class Generation:
             array = jnp.atleast_1d(jnp.asarray(value)).astype(self.x.dtype)
             rows = jnp.mean(array.reshape(len(array), -1), axis=1)
             self.exposed[name] = jnp.mean(rows, where=self.population.mask if len(rows) == self.rows else None)
+
+    @property
+    def slopes(self) -> Array | None:
+        """The first of the `jacobians`, under the name that it had in release 0.2.0."""
+        return None if self.jacobians is None else self.jacobians[0]
 
     @property
     def x(self) -> Array:
@@ -143,8 +152,12 @@ class Generation:
 
     def progress_after(self, evaluations: Count) -> Array:
         """Return the fraction of the budget that is spent once these further evaluations are."""
-        fraction = jnp.asarray(self.nfev + evaluations, self.x.dtype) / jnp.asarray(self.budget, self.x.dtype)
-        return fraction if self.chain_end is None else jnp.minimum(fraction, 1)  # a phase may be extended
+        spent = jnp.asarray(self.nfev + evaluations, self.x.dtype)
+        budget = jnp.asarray(self.budget, self.x.dtype)
+        if self.chain_end is not None:
+            return jnp.minimum(spent / budget, 1)  # a phase may be extended
+        # XLA divides by a constant in this way, so the bits are the same whether or not the budget is one.
+        return spent * (1 / budget)
 
     @property
     def evaluations_left(self) -> Count:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxde._base.aliases import earlier_names
 from jaxde._base.arithmetic import count
+from jaxde._base.compiling import is_outside_jit
 from jaxde._base.module import Module, Tree
 from jaxde._base.types import Count, PyTree
 
@@ -62,6 +66,7 @@ def precedes(first: Sequence[Array], second: Sequence[Array], on_tie: Array | bo
     return result
 
 
+@earlier_names(limits="constraint_values", limit_count="constraint_count")
 class Points(Module):
     """Rows of `x` with their objective values. Indexing with an array of indices gathers all fields.
 
@@ -162,4 +167,14 @@ def write_over(whole: Tree, part: Tree) -> Tree:
         return whole.replace(
             **{name: write_over(getattr(whole, name), own) for name, own in fields.items() if own is not None}
         )
-    return part if part.shape == whole.shape else lax.dynamic_update_slice(whole, part, (0,) * whole.ndim)  # type: ignore[attr-defined,return-value,arg-type]
+    return _with_leading(whole, part)
+
+
+def _with_leading(whole: Any, part: Any) -> Any:
+    if part.shape == whole.shape:
+        return part
+    if not is_outside_jit():
+        return lax.dynamic_update_slice(whole, part, (0,) * whole.ndim)
+    written = np.array(whole)  # NumPy compiles nothing
+    written[tuple(map(slice, part.shape))] = part
+    return written

@@ -1,11 +1,9 @@
-"""Running any solver on any problem: init, ask, tell, step and run.
+"""The public `Optimizer`: it checks the settings, traces the user's functions, and hands the run to a driver."""
 
-A key goes down these modules in order: `optimizer` checks the settings, `compiled`, `python_loop` or `ask_and_tell`
-drives the run, `loop` goes through the phases, `starting` begins each, and `engine` makes one generation.
-"""
-
+from jaxde.chains.phases import with_status
+from jaxde.engine.record import MOST_EVALUATIONS
 from jaxde.optimizer.binding import MOST_COORDINATES
-from jaxde.optimizer.optimizer import MOST_EVALUATIONS, Optimizer
-from jaxde.optimizer.python_loop import Interrupted, with_status
+from jaxde.optimizer.halting import Interrupted
+from jaxde.optimizer.optimizer import Optimizer
 
 __all__ = ["MOST_COORDINATES", "MOST_EVALUATIONS", "Interrupted", "Optimizer", "with_status"]

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from jaxde._base import checks
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import AnyArray, PyTree
+from jaxde.chains.plan import Plan, flatten
 from jaxde.contract import Algorithm, Chain, Phase, Solver, Task
-from jaxde.optimizer.schedule import Plan, flatten
 from jaxde.problem import Problem
 
 MOST_COORDINATES = 2**31 - 1
@@ -50,8 +52,19 @@ def bind(algorithm: Solver, task: Task) -> tuple[tuple[Solver, ...], Plan | None
     specs = [solver.spec(task.dim) for solver in solvers]
     if (size := max(spec.pop_size for spec in specs)) * task.dim > MOST_COORDINATES:
         raise ValueError(f"pop_size={size} in {task.dim} dimensions is over 2**31 coordinates; lower pop_size")
-    is_lone = plan.end == 2 and vars(plan.steps[1].phase) == vars(Phase(solver=None)) and specs[0].sample  # type: ignore[arg-type]
+    is_lone = plan.end == 2 and not plan.steps[1].has_options and specs[0].sample
     return solvers, None if is_lone else plan
+
+
+def history_counts(history_at: Sequence[int] | np.ndarray, budget: int, trace: bool) -> tuple[int, ...]:
+    if np.ndim(history_at) != 1:
+        raise TypeError(f"history_at={history_at!r} must be a sequence of evaluation counts")
+    counts = [checks.whole_number("history_at", count, 1, budget) for count in np.asarray(history_at).tolist()]
+    if counts != sorted(counts):
+        raise ValueError(f"history_at={history_at!r} must be in ascending order")
+    if trace and not counts:
+        raise ValueError("trace=True needs history_at, the evaluation counts at which to record")
+    return tuple(counts)
 
 
 def check_front(problem: Problem, solvers: tuple[Solver, ...], plan: Plan | None, **options: object) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from types import ModuleType
 from typing import Any, Self
 
 import jax
@@ -18,25 +17,27 @@ from jaxde._base.compiling import for_caller
 from jaxde._base.layout import namespace, unmasked
 from jaxde._base.module import Module, initialise, replace_unchecked, settings
 from jaxde._base.types import Count, PyTree
+from jaxde.chains.setup import Setup
+from jaxde.chains.state import State
 from jaxde.contract import Algorithm, Solver
+from jaxde.drivers import told
+from jaxde.engine.record import MOST_EVALUATIONS
+from jaxde.engine.stages import rows_worth_a_stage
 from jaxde.operators.random import key_words
-from jaxde.optimizer import ask_and_tell, compiled, python_loop
-from jaxde.optimizer.binding import bind, check_front, starting_points, task_of, with_evaluator_for
-from jaxde.optimizer.engine import Engine
+from jaxde.optimizer import routes
+from jaxde.optimizer.binding import bind, check_front, history_counts, starting_points, task_of, with_evaluator_for
+from jaxde.optimizer.halting import state_for_caller
 from jaxde.optimizer.resuming import resume
-from jaxde.optimizer.stages import rows_worth_a_stage
 from jaxde.optimizer.tracing import trace_functions
 from jaxde.problem import Problem
 from jaxde.problem.call import Call
 from jaxde.problem.precision import check_resolution
 from jaxde.problem.reading import Objectives
 from jaxde.problem.scores import Outputs, objective_values
-from jaxde.state import Result, State
+from jaxde.results.result import Result, result_for
 
-MOST_EVALUATIONS = 2**31 - 1
-
-# Each optimizer's engine as it was last traced, so that a loop of steps does not trace the objective every time.
-_traced_engines: weakref.WeakKeyDictionary[Optimizer, Engine] = weakref.WeakKeyDictionary()
+# Each optimizer's setup as it was last traced, so that a loop of steps does not trace the objective every time.
+_traced_setups: weakref.WeakKeyDictionary[Optimizer, Setup] = weakref.WeakKeyDictionary()
 
 
 class Optimizer(Module):
@@ -77,7 +78,7 @@ class Optimizer(Module):
         (25,)
     """
 
-    engine: Engine
+    setup: Setup
     algorithm: Any
 
     def __init__(
@@ -115,16 +116,10 @@ class Optimizer(Module):
         if padding not in (None, math.inf):
             checks.number("padding", padding, 1.1)
         worth = rows_worth_a_stage(problem.dim, checks.whole_number("expected_runs", expected_runs))
-        if np.ndim(history_at) != 1:
-            raise TypeError(f"history_at={history_at!r} must be a sequence of evaluation counts")
-        counts = [checks.whole_number("history_at", count, 1, budget) for count in np.asarray(history_at).tolist()]
-        if counts != sorted(counts):
-            raise ValueError(f"history_at={history_at!r} must be in ascending order")
-        if trace and not counts:
-            raise ValueError("trace=True needs history_at, the evaluation counts at which to record")
+        counts = history_counts(history_at, budget, trace)
         check_front(problem, solvers, plan, target=target, patience=patience, history_at=counts or None)
         described = settings(jax.tree.map(lambda _: "a number", algorithm), "algorithm")
-        engine = Engine(
+        setup = Setup(
             solvers=solvers,
             plan=plan,
             settings=tuple((name, str(value)) for name, value in described.items()),
@@ -132,9 +127,9 @@ class Optimizer(Module):
             box=problem.box.inner(~task.integers) if plan and plan.avoids_bounds else problem.box,
             batch_size=task.batch_size,
             x0=None if x0 is None else starting_points(x0, problem, algorithm, solvers[0], budget),
-            target=target,
+            target=None if target is None else problem.sign * target,
             patience=patience,
-            history_at=tuple(counts),
+            history_at=counts,
             budget=budget,
             stop=stop if stop is None or isinstance(stop, Call) else Call(stop),
             padding=1.5 if padding is None else padding,
@@ -142,7 +137,7 @@ class Optimizer(Module):
             trace=bool(trace),
             wants_gradients=bool(gradient),
         )
-        initialise(self, engine=engine, algorithm=algorithm)
+        initialise(self, setup=setup, algorithm=algorithm)
 
     def __repr__(self) -> str:
         return f"Optimizer({self.algorithm!r}, {self.problem!r}, budget={self.budget})"
@@ -150,44 +145,39 @@ class Optimizer(Module):
     @property
     def problem(self) -> Problem:
         """The problem."""
-        return self.engine.problem
+        return self.setup.problem
 
     @property
     def budget(self) -> int:
         """The most points that a run evaluates."""
-        return self.engine.budget
+        return self.setup.budget
 
     @property
     def is_traceable(self) -> bool:
-        """Whether a whole run is one compiled program. Otherwise compiled steps take turns with Python."""
+        """Whether a whole run can be one compiled program. Otherwise compiled steps take turns with Python."""
         return self.problem.evaluator.traceable
-
-    @property
-    def _driver(self) -> ModuleType:
-        return compiled if self.is_traceable else python_loop
 
     def traced(self) -> Self:
         """Return this optimizer with the user's functions fixed as they are now."""
-        engine = trace_functions(self.engine)
-        if checks.is_traced(engine):
-            _traced_engines.pop(self, None)
+        setup = trace_functions(self.setup)
+        if checks.is_traced(setup):
+            _traced_setups.pop(self, None)
         else:
-            _traced_engines[self] = engine
-        return replace_unchecked(self, engine=engine)
+            _traced_setups[self] = setup
+        return replace_unchecked(self, setup=setup)
 
-    def _last_traced(self) -> Engine:
-        return _traced_engines.get(self) or self.traced().engine
+    current = traced  # its name in release 0.2.0
 
-    def _for_caller(self, tree: PyTree) -> PyTree:
-        return for_caller(tree, self.problem.dtype)
+    def _last_traced(self) -> Setup:
+        return _traced_setups.get(self) or self.traced().setup
 
     def init(self, key: Array) -> State:
         """Sample and evaluate the first population. Without an objective, the first `ask` returns it instead."""
-        return self._for_caller(self._driver.init(self.traced().engine, _check_key(key)))
+        return state_for_caller(routes.init(self.traced().setup, _check_key(key)))
 
     def ask(self, state: State, key: Array) -> tuple[PyTree, State]:
         """The next candidates, stacked, and the state to give to `tell`. `state.counted` says which count."""
-        leaves, state = self._for_caller(ask_and_tell.ask(self._last_traced(), state, _check_key(key)))
+        leaves, state = for_caller(told.ask(self._last_traced(), state, _check_key(key)), self.problem.dtype)
         return self.problem.layout.solution(leaves), state
 
     def tell(
@@ -217,17 +207,17 @@ class Optimizer(Module):
         check_resolution(values, points, count, self.problem.box)
         g, h = (None if part is None else xp.asarray(part) for part in (constraints, equalities))
         scores = self.problem.evaluator.told_scores(Outputs(values, g, h, aux, columns), points, count)
-        return self._for_caller(ask_and_tell.tell(self._last_traced(), state, scores))
+        return state_for_caller(told.tell(self._last_traced(), state, state.proposal, scores))
 
     def step(self, state: State, key: Array) -> State:
         """One generation: `ask`, evaluate, `tell`. After the end of the run it changes nothing."""
-        return self._for_caller(self._driver.step(self._last_traced(), state, _check_key(key)))
+        return state_for_caller(routes.step(self._last_traced(), state, _check_key(key)))
 
     def advance(self, state: State, key: Array, until: Count | None = None) -> State:
         """Step until the run ends or, sooner, until at least `until` evaluations are spent in all."""
         if not checks.is_traced(until):
             until = self.budget if until is None else min(checks.whole_number("until", until, 0), self.budget)
-        return self._for_caller(self._driver.advance(self.traced().engine, state, _check_key(key), until))
+        return state_for_caller(routes.advance(self.traced().setup, state, _check_key(key), until))
 
     def resume(self, state: State) -> State:
         """A state of the same algorithm and problem, ready to go on under this budget and these stopping rules.
@@ -239,24 +229,19 @@ class Optimizer(Module):
         A state is refused if its best point has another value or violation now. Under `jit` the run then has the
         status `STALE`. A host function is called to find out only if it or its data have changed, and that call counts.
         """
-        return self._for_caller(resume(self.traced().engine, state))
+        return state_for_caller(resume(self.traced().setup, state))
 
     def run(self, key: Array) -> Result:
         """A whole run. `jax.vmap(opt.run)` makes a batch of runs one program."""
-        return self._assemble(self._driver.run(self.traced().engine, _check_key(key)))
+        return self._assemble(routes.run(self.traced().setup, _check_key(key)))
 
     def result(self, state: State) -> Result:
         """The outcome so far, of one state or of a batch."""
-        return self._assemble(python_loop.result(state))
+        return self._assemble(result_for(state))
 
     def _assemble(self, result: Result) -> Result:
-        result = self._for_caller(result)
+        result = for_caller(result, self.problem.dtype)
         return result.replace(x=self.problem.layout.solution(result.x))
-
-
-def is_unlimited(budget: int) -> bool:
-    """Say whether a budget only stands in for none, as it does under a time limit."""
-    return budget > MOST_EVALUATIONS // 2
 
 
 def _check_key(key: Array) -> Array:

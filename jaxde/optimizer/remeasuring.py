@@ -16,29 +16,28 @@ from jaxde._base import checks
 from jaxde._base.compiling import in_precision
 from jaxde._base.layout import namespace
 from jaxde._base.types import AnyArray
+from jaxde.chains.setup import Setup
+from jaxde.chains.state import State
 from jaxde.operators import Points
-from jaxde.optimizer import starting
-from jaxde.optimizer.engine import Engine
 from jaxde.problem.evaluator import Halted
 from jaxde.problem.scores import Scores
-from jaxde.state import State
 
 _REMEDY = "repeat the earlier arguments, or start a new run from the best point with x0="
 
 
-def remeasure(engine: Engine, state: State) -> tuple[Array | bool, int]:
+def remeasure(setup: Setup, state: State) -> tuple[Array | bool, int]:
     """Refuse a state whose values have changed. Return whether they have, if that is traced, and the calls made."""
-    problem = engine.problem
-    _check_kinds(engine, state)
+    problem = setup.problem
+    _check_kinds(setup, state)
     if not checks.is_traced(state.nfev) and not state.nfev:
         return False, 0
     kept = state.members if state.has_front else jax.tree.map(lambda field: field[None], state.best)
     with in_precision(problem.dtype):
-        if engine.checksum is None:
-            return _in_program(engine, state, kept), 0
-        if state.checksum is None or checks.is_traced(state.checksum) or state.checksum == engine.checksum:
+        if setup.checksum is None:
+            return _in_program(setup, state, kept), 0
+        if state.checksum is None or checks.is_traced(state.checksum) or state.checksum == setup.checksum:
             return False, 0
-        room = engine.budget - int(state.nfev) if problem.host and not problem.noisy else 0
+        room = setup.budget - int(state.nfev) if problem.host and not problem.noisy else 0
         if room < len(kept) or not problem.evaluator.evaluates:
             checks.warn(
                 "the functions, their data or a tolerance have changed since this state was made, and its values "
@@ -46,11 +45,11 @@ def remeasure(engine: Engine, state: State) -> tuple[Array | bool, int]:
                 UserWarning,
             )
             return False, 0
-        return False, _on_host(engine, state, kept, room)
+        return False, _on_host(setup, state, kept, room)
 
 
-def _check_kinds(engine: Engine, state: State) -> None:
-    problem = engine.problem
+def _check_kinds(setup: Setup, state: State) -> None:
+    problem = setup.problem
     kinds = {"constraints": (state.best.violation is not None, problem.constrained)}
     if problem.evaluator.traceable:
         kinds["an aux"] = state.aux is not None, "aux" in problem.evaluator.functions.joint
@@ -61,14 +60,14 @@ def _check_kinds(engine: Engine, state: State) -> None:
             )
 
 
-def _in_program(engine: Engine, state: State, kept: Points) -> Array | bool:
+def _in_program(setup: Setup, state: State, kept: Points) -> Array | bool:
     """Another program rounds differently, so points to each side show how much of a difference may mean nothing.
 
     A change in the last digits of x shows the usual rounding errors. Terms that cancel can make larger ones, of which
     only a rough limit is known: a difference within that limit gets a warning, and no refusal.
     """
-    problem = engine.problem
-    box = engine.box
+    problem = setup.problem
+    box = setup.box
     eps = _precision_of(kept)
     is_integer = problem.layout.is_integer
     xp = namespace(kept, box)
@@ -80,7 +79,7 @@ def _in_program(engine: Engine, state: State, kept: Points) -> Array | bool:
     slight = eps**0.4 * direction * xp.minimum(xp.maximum(xp.abs(x), 0.03 * widths), widths)
     steps = [sign * step for step in (last_digits, slight, is_integer.astype(problem.dtype)[None]) for sign in (1, -1)]
     sides = [xp.clip(x + step, box.lower[None], box.upper[None]) for step in steps]
-    scores = _scores(engine, xp.concatenate([x, *sides]))
+    scores = _scores(setup, xp.concatenate([x, *sides]))
     _check_counts(state, scores)
 
     xp = namespace(scores)
@@ -96,17 +95,17 @@ def _in_program(engine: Engine, state: State, kept: Points) -> Array | bool:
     return is_stale
 
 
-def _scores(engine: Engine, rows: AnyArray) -> Scores:
+def _scores(setup: Setup, rows: AnyArray) -> Scores:
     """A function of batches is traced only for the sizes that the run uses."""
-    size = starting.first_count(engine) if engine.problem.batched else len(rows)
+    size = setup.first_count if setup.problem.batched else len(rows)
     xp = namespace(rows)
     batches = xp.pad(rows, ((0, -len(rows) % size), (0, 0)), mode="edge").reshape(-1, size, rows.shape[1])
-    parts = [jax.lax.stop_gradient(engine.problem.evaluator.scores(batch)._replace(aux=None)) for batch in batches]
+    parts = [jax.lax.stop_gradient(setup.problem.evaluator.scores(batch)._replace(aux=None)) for batch in batches]
     return jax.tree.map(lambda *each: namespace(each).concatenate(each)[: len(rows)], *parts)
 
 
-def _on_host(engine: Engine, state: State, kept: Points, room: int) -> int:
-    evaluator = engine.problem.evaluator
+def _on_host(setup: Setup, state: State, kept: Points, room: int) -> int:
+    evaluator = setup.problem.evaluator
 
     def measure() -> AnyArray:
         try:

@@ -6,103 +6,100 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxde._base.compiling import in_precision
+from jaxde._base.compiling import compiled, in_precision
 from jaxde._base.identity import bytecode_digest, digest, has_users_code, ingredients
 from jaxde._base.module import replace_unchecked
+from jaxde.chains import starting
+from jaxde.chains.phases import own_of, window_of
+from jaxde.chains.setup import WORK_PER_COORDINATE, Setup
+from jaxde.chains.state import State
+from jaxde.drivers.told import trial_batches
+from jaxde.engine.phase import cut
+from jaxde.engine.record import Own
+from jaxde.engine.stages import Stage, plan_stages, stages_by_size
 from jaxde.operators.random import ANY_KEY
-from jaxde.optimizer import loop, starting
-from jaxde.optimizer.compiled import Transition, without_functions
-from jaxde.optimizer.engine import Engine
-from jaxde.optimizer.stages import stages_of
 from jaxde.problem.call import Call, SettledCall
-from jaxde.problem.evaluator import Evaluator
 from jaxde.problem.tracing import Program
-from jaxde.state import State
-
-_WORK_PER_COORDINATE = 100  # of the search itself, in the units of `work_of`
-_WORK_OF_A_BRIEF_RUN = 1e7  # unoptimised generations are up to ten times as slow
 
 
-def trace_functions(engine: Engine) -> Engine:
-    """Return an engine whose structure differs from an earlier one's whenever it must be compiled again."""
-    if engine.revision is not None:
-        return engine
-    engine = replace_unchecked(with_revision(engine), checksum=engine.problem.checksum())
-    if engine.wants_gradients and any(each.spec.jacobian_rows for each in engine.for_each_solver()):
-        engine = _with_jacobian(engine)
-    engine = _weigh_objective(engine)
-    with in_precision(engine.problem.dtype):
-        problem = engine.problem.traced(lambda: batch_sizes(engine))
-        stop = engine.stop
-        if type(stop) is not SettledCall and stop is not None:
-            states = jax.eval_shape(lambda: _states(without_functions(engine)))
-            stop = Program.of(Call.__call__, stop, [(engine.view_for_stop(state),) for state in states])
-    work = engine.budget * (_WORK_PER_COORDINATE * problem.dim + problem.evaluator.work_per_row)
-    # A lone solver is always optimised, so that a seeded run of a named algorithm keeps its last bits.
-    is_brief = engine.plan is not None and work < _WORK_OF_A_BRIEF_RUN
-    return replace_unchecked(engine, problem=problem, stop=stop, is_brief=is_brief)
+def trace_functions(setup: Setup) -> Setup:
+    """Return a setup whose structure differs from an earlier one's whenever it must be compiled again."""
+    if setup.revision is not None:
+        return setup
+    problem = setup.problem
+    setup = with_revision(setup).replace(checksum=problem.checksum())
+    with in_precision(problem.dtype):
+        # One trace serves every number of rows, unless the functions take whole batches.
+        traced = problem.evaluator.traced(lambda: [setup.first_count])
+        reads_jacobians = any(solver.spec(problem.dim).jacobian_rows for solver in setup.solvers)
+        jacobian = problem.evaluator.jacobian(traced) if setup.wants_gradients and reads_jacobians else None
+        setup = setup.replace(
+            jacobian=jacobian,
+            has_gradients=jacobian is not None,
+            stages=_stages(setup, traced.work_per_row),
+            is_brief=setup.is_short_for(traced.work_per_row),
+        )
+        if problem.batched and traced.traceable:
+            traced = problem.evaluator.traced(lambda: _batch_sizes(setup))
+        stop = setup.stop
+        if stop is not None and type(stop) is not SettledCall:
+            stop = Program.of(
+                Call.__call__, stop, [(view,) for view in _views_for_stop.shapes(setup.outline().replace(stop=()))]
+            )
+    return setup.replace(problem=replace_unchecked(problem, evaluator=traced), stop=stop)
 
 
-def with_revision(engine: Engine) -> Engine:
-    """Mark the engine with the user's code in its solvers. Their numbers are arguments, and so are no part of that."""
-    code = jax.tree.map(lambda _: None, engine.solvers), engine.plan and engine.plan.steps
-    revision = digest(ingredients(code, "algorithm", bytecode_digest)) if has_users_code(code) else ""
-    return replace_unchecked(engine, revision=revision)
+def with_revision(setup: Setup) -> Setup:
+    """Mark the setup with the user's code in its solvers. Their numbers are arguments, and so are no part of that."""
+    code = jax.tree.map(lambda _: None, setup.solvers), setup.plan and setup.plan.steps
+    return setup.replace(
+        revision=digest(ingredients(code, "algorithm", bytecode_digest)) if has_users_code(code) else ""
+    )
 
 
-def _with_jacobian(engine: Engine) -> Engine:
-    problem = engine.problem
-    if not problem.evaluator.traceable:
-        return engine
-    traced = problem.evaluator.traced(lambda: [starting.first_count(engine)])
-    engine = replace_unchecked(engine, jacobian=problem.evaluator.jacobian(traced))
-    return _keeping(engine, traced)
+def _stages(setup: Setup, work_per_row: float) -> tuple[tuple[Stage, ...], ...] | None:
+    """Plan each solver's stages. A costly objective makes a smaller saving of rows worth a compilation."""
+    if not setup.problem.evaluator.traceable:  # it computes no padding
+        return None
+    dim = setup.problem.dim
+    cost = 1 + work_per_row / (WORK_PER_COORDINATE * dim)
+    # A power of two, so that objectives of about the same cost have the same stages.
+    min_saving = setup.min_saving / float(2 ** np.floor(np.log2(cost)))
+    specs = [solver.spec(dim) for solver in setup.solvers]
+    if setup.plan is None:
+        return (plan_stages(specs[0], setup.budget, setup.padding, min_saving),)
+    windows = [max(step.window for step in setup.plan.steps if step.solver == j) for j in range(len(specs))]
+    return tuple(stages_by_size(*each, setup.padding, min_saving) for each in zip(specs, windows, strict=True))
 
 
-def _keeping(engine: Engine, traced: Evaluator) -> Engine:
-    """A trace serves every number of rows, unless the functions take whole batches."""
-    if engine.problem.batched:
-        return engine
-    return replace_unchecked(engine, problem=replace_unchecked(engine.problem, evaluator=traced))
-
-
-def _weigh_objective(engine: Engine) -> Engine:
-    """A costly objective makes a smaller saving of rows worth a compilation."""
-    specs = [each.spec for each in engine.for_each_solver()]
-    shrinks = any(spec.planned_size and spec.planned_size(np.ones(())) < spec.pop_size for spec in specs)
-    if not (shrinks and engine.min_saving):
-        return engine
-    problem = engine.problem
-    evaluator = problem.evaluator.traced(lambda: [starting.first_count(engine)])
-    cost = 1 + evaluator.work_per_row / (_WORK_PER_COORDINATE * problem.dim)
-    # A power of two, so that most objectives share the programs that do not contain them.
-    min_saving = engine.min_saving / float(2 ** np.floor(np.log2(cost)))
-    return replace_unchecked(_keeping(engine, evaluator), min_saving=min_saving)
-
-
-def batch_sizes(engine: Engine) -> set[int]:
+def _batch_sizes(setup: Setup) -> set[int]:
     """Return every number of rows that the run may evaluate at once."""
-    return {len(rows) for rows in jax.eval_shape(lambda: _batches(without_functions(engine)))}
+    outline = setup.outline().replace(stop=None)
+    return {len(rows) for rows in (*trial_batches.shapes(outline), *_batches_of_stages.shapes(outline))}
 
 
-def _at_each_stage(engine: Engine) -> list[tuple[Engine, State]]:
-    blank = starting.blank(engine, starting.first_points(engine, ANY_KEY), ANY_KEY)
-    cuts = [
-        (each, stage)
-        for each in engine.for_each_solver()
-        for stage in stages_of(each)
-        if stage.rows < each.spec.pop_size
-    ]
-    whole = [(move, blank) for each in engine.for_each_solver() for move in each.moves()]
-    return whole + [(each, loop.cut(each, blank, stage)) for each, stage in cuts]
+def _at_each_stage(setup: Setup) -> tuple[State, list[tuple[int, Stage, Own]]]:
+    """Return a new state, and what each solver keeps in each of its stages."""
+    state = starting.blank(setup, starting.first_points(setup, ANY_KEY), ANY_KEY)
+    found = []
+    for number, search in enumerate(setup.searches()):
+        own = own_of(state, number)
+        for stage in dict.fromkeys((Stage(), *search.stages)):
+            found.append((number, stage, own._replace(slot=cut(search.engine, state.record, own.slot, stage))))
+    return state, found
 
 
-@Transition
-def _states(engine: Engine) -> list[State]:
-    return [state for _, state in _at_each_stage(engine)]
+@compiled
+def _batches_of_stages(setup: Setup) -> list[Array]:
+    state, found = _at_each_stage(setup)
+    engines = [search.engine for search in setup.searches()]
+    window = window_of(setup, state)
+    return [engines[j].propose(state.record, own, window, ANY_KEY).points for j, stage, own in found if stage.rows]
 
 
-@Transition
-def _batches(engine: Engine) -> list[Array]:
-    first = starting.first_points(engine, ANY_KEY)[: starting.first_count(engine)]
-    return [first, *(move.propose(state, ANY_KEY).points for move, state in _at_each_stage(engine))]
+@compiled
+def _views_for_stop(setup: Setup) -> list[State]:
+    state, found = _at_each_stage(setup)
+    rules = [setup.stopping(number) for number in range(len(setup.solvers))]
+    window = window_of(setup, state)
+    return [rule.view(state.record, own, window) for j, _, own in found if (rule := rules[j]) is not None]

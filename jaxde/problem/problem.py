@@ -209,6 +209,8 @@ class Problem(Module):
         """The problem with its functions read as they are now: see `Evaluator.traced`."""
         return replace_unchecked(self, evaluator=self.evaluator.traced(row_counts))
 
+    current = traced  # its name in release 0.2.0
+
     def read_as(self, reading: Reading) -> Self:
         """The problem with another meaning for what its objective returns."""
         if self.has_front:

@@ -80,11 +80,12 @@ class Traced(Evaluator):
             columns = [scores.values[:, None], scores.constraint_values, scores.outputs]
             return jnp.concatenate([part[0] for part in columns if part is not None])
 
+        # The trace is differentiated, so the functions run no second time. One for batches has no single row.
+        source = self if self.batched else traced
+        row = jax.ShapeDtypeStruct((self.layout.dim,), self.dtype)
         for jacobian in traced._modes_of_differentiation():
             with contextlib.suppress(Exception), in_precision(self.dtype):  # whatever is wrong shows in `traced` too
-                return Program.of(
-                    jacobian(values, argnums=1), self, [(jax.ShapeDtypeStruct((self.layout.dim,), self.dtype),)]
-                )
+                return Program.of(jacobian(values, argnums=1), source, [(row,)])
         return None
 
     @property
@@ -103,9 +104,9 @@ class Traced(Evaluator):
         if self.noisy:
             return []
         if self.with_outputs:  # there are many of them, and a masked NaN would spoil reverse mode
-            return [jax.jacfwd if names & {"scan", "while"} else _linearised] * self.allows_forward_mode
+            return [jax.jacfwd if names & {"scan", "while"} else _linearised] if self.allows_forward_mode else []
         if self.layout.dim > _FEW_COORDINATES:
-            return [jax.jacrev, jax.jacfwd][: 1 + (self.layout.dim <= _MAX_FORWARD)]
+            return [jax.jacrev, jax.jacfwd] if self.layout.dim <= _MAX_FORWARD else [jax.jacrev]
         if "while" in names and not self.allows_forward_mode:
             return []  # a rule that takes reverse mode through such a loop costs far more than differences
         # Reverse mode keeps every step of a scan in memory.

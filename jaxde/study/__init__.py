@@ -1,6 +1,7 @@
 """Studies: run algorithms on a suite, store the runs, and report on them."""
 
-from jaxde._compat.modules import moved_submodules
+from jaxde._base.aliases import alias_modules
+from jaxde.study.earlier_paths import MOVED
 from jaxde.study.planning.plan import Study, paper_names
 from jaxde.study.reporting import statistics
 from jaxde.study.reporting.exporting import export
@@ -22,4 +23,4 @@ __all__ = [
     "write_report",
 ]
 
-__getattr__ = moved_submodules(__name__)
+alias_modules(MOVED)

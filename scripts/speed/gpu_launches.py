@@ -28,8 +28,7 @@ from jax.experimental import topologies
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxde
-from jaxde import batch
-from jaxde.optimizer import loop
+from jaxde.optimizer import batch, routes
 from jaxde.study import Study
 from jaxde.study.running import side_by_side
 from jaxde.study.running.compute import runs_that_fit
@@ -133,9 +132,9 @@ def counted(title: str, program: Program, arguments: Any, gpu: Any) -> list[str]
 
 
 def one_cell(name: str, gpu: Any) -> list[str]:
-    engine = jaxde.Optimizer(jaxde.algorithm(name), jaxde.benchmarks.get("cec2017", 5, 30), 300_000).traced().engine
+    setup = jaxde.Optimizer(jaxde.algorithm(name), jaxde.benchmarks.get("cec2017", 5, 30), 300_000).traced().setup
     keys = jax.random.key_data(jax.random.split(jax.random.key(0), 51))
-    return counted(name, lambda devices: jax.vmap(lambda key: loop.run(engine, key)), (keys,), gpu)
+    return counted(name, lambda devices: jax.vmap(lambda key: routes.whole_run(setup, key)), (keys,), gpu)
 
 
 def ten_cells(name: str, gpu: Any) -> list[str]:

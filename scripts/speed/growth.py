@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import jaxde
-from jaxde.batch import bytes_per_run
+from jaxde.optimizer.batch import bytes_per_run
 
 from measure import machine, publish, seconds, spread
 

@@ -48,7 +48,7 @@ def optimizer(name, left=0.0, right=0.0, x0=None):
 def by_hand(opt):
     """A run through ask and tell: its last state, and the counted points and values."""
     state = opt.init(KEY)
-    points, values = [np.asarray(opt.engine.x0)], [np.asarray(opt.problem.evaluate(opt.engine.x0))]
+    points, values = [np.asarray(opt.setup.x0)], [np.asarray(opt.problem.evaluate(opt.setup.x0))]
     while not state.done:
         candidates, asked = opt.ask(state, KEY)
         assert ((np.asarray(candidates) >= LOWER) & (np.asarray(candidates) <= UPPER)).all()

@@ -88,7 +88,7 @@ def test_few_parameters_of_a_long_scan_are_differentiated_in_little_memory():
         return sphere(cells - 1)
 
     jacobian = jaxde.Optimizer(jaxde.quasi_newton(), jaxde.Problem(fun, [0, 0], 1), 9, gradient=True).traced()
-    program = jax.jit(jacobian.engine.jacobian.__call__).lower(jnp.zeros(2)).compile()
+    program = jax.jit(jacobian.setup.jacobian.__call__).lower(jnp.zeros(2)).compile()
     assert program.memory_analysis().temp_size_in_bytes < 5e6  # reverse mode keeps 320 MB
 
 

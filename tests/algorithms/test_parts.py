@@ -113,7 +113,9 @@ def test_a_default_may_give_way_to_a_part():
 
 
 FACTORIES = [
-    found for found in vars(jaxde).values() if inspect.isfunction(found) and ".algorithms." in found.__module__
+    found
+    for found in vars(jaxde).values()
+    if inspect.isfunction(found) and ".algorithms." in found.__module__ and "hybrids" not in found.__module__
 ]
 PARTS = {"mutation": ops.CurrentToPBest(p=0.77), "control": ops.TwoRanges(), "eigenvector": None, "archive": False}
 OTHER_WORDS = {"rand/1/bin": "best/1/bin", "current-to-pbest/1": "rand-to-pbest/1", "ord_pbest": "ord_best"}

@@ -10,8 +10,8 @@ import pytest
 import jaxde
 from jaxde import operators as ops
 from jaxde.algorithms.jso import AveragedHistory, WeightedPBest
-from jaxde.optimizer import starting
-from jaxde.optimizer.stages import plan_stages, stages_of
+from jaxde.chains import phases, starting
+from jaxde.engine.stages import plan_stages
 
 from helpers import KEY, assert_close, assert_rate, generation, outcome, over_keys, points, sphere, with_donors
 
@@ -52,8 +52,10 @@ def test_defaults_at_30D(name, size, mutation, control, ties, repair, archive):
 NO_DONORS = ("AGDE", "CMA-ES")  # AGDE's bands are disjoint
 
 
-def first_proposal(engine):
-    return engine.propose(starting.blank(engine, starting.first_points(engine, KEY), KEY), KEY)
+def last_solvers_proposal(setup):
+    state = starting.blank(setup, starting.first_points(setup, KEY), KEY)
+    own = phases.own_of(state, -1)
+    return setup.searches()[-1].engine.propose(state.record, own, phases.window_of(setup, state), KEY)
 
 
 @pytest.mark.parametrize("name", [name for name in jaxde.algorithm_names() if name not in NO_DONORS])
@@ -63,7 +65,7 @@ def test_the_prefix_changes_the_donors(name, monkeypatch):
     monkeypatch.setattr("jaxde.operators.generation.distinct_indices", lambda *a: calls.append(a) or original(*a))
     for prefix in ("U-", ""):
         opt = jaxde.Optimizer(jaxde.algorithm(prefix + name, pop_size=8), jaxde.Problem(sphere, 0, 1), 99)
-        jax.eval_shape(lambda engine=opt.engine: first_proposal(engine.in_precision().for_each_solver()[-1]))
+        jax.eval_shape(lambda setup=opt.setup: last_solvers_proposal(setup.in_precision()))
         assert bool(calls) == (prefix == "")
 
 
@@ -123,7 +125,7 @@ def rows_computed(algorithm, dim, budget):
     stages, spent = plan_stages(algorithm.spec(dim), budget, 1.5), algorithm.pop_size
     size = computed = spent
     while spent < budget:
-        [rows] = [stage.rows for stage in stages if stage.start <= spent < stage.end]
+        [rows] = [stage.rows or algorithm.pop_size for stage in stages if stage.start <= spent < (stage.end or budget)]
         spent, computed, before = min(budget, spent + size), computed + rows, size
         size = max(4, math.floor(algorithm.planned_size(np.float64(spent / budget), dim) + 0.5))
         assert max(before, size) <= rows
@@ -207,7 +209,7 @@ class TestJSO:
 def test_a_size_is_compiled_only_if_it_saves_enough():
     def stages(fun, budget, **options):
         opt = jaxde.Optimizer(jaxde.jso(), jaxde.Problem(fun, -np.ones(30), 1), budget, **options)
-        return len(stages_of(opt.traced().engine))
+        return len(opt.traced().setup.stages[0])
 
     def cheap(x):
         return jnp.sum(x * x)

@@ -10,7 +10,7 @@ from scipy import optimize
 
 import jaxde
 from jaxde import operators as ops
-from jaxde.operators.curvature import Pairs, multipliers
+from jaxde.solvers.descents.curvature import Pairs, multipliers
 
 from helpers import KEY, Recorded, box, generation, sphere
 
@@ -165,7 +165,7 @@ def test_the_legs_take_turns_and_start_again():
 def test_the_options_of_its_de_are_used():
     search = jaxde.jade(pop_size=37, repair="clip", restrained=False)
     for algorithm in (jaxde.relay(search=search), jaxde.relay().replace(search=search)):
-        de = jaxde.Optimizer(algorithm, jaxde.Problem(sphere, [0, 0], 1), 9000).engine.solvers[-1]
+        de = jaxde.Optimizer(algorithm, jaxde.Problem(sphere, [0, 0], 1), 9000).setup.solvers[-1]
         assert (de.pop_size, de.repair, de.restrained) == (37, "clip", False)
     assert jaxde.relay(search=search, pop_size=50).sized(2, 9000).search.pop_size == 50
 
@@ -272,9 +272,9 @@ def test_the_recipe_fits_any_task():
     for dim, budget, batch_size in itertools.product(dims, (8, 100, 10**4, 10**6, 2**31 - 1), (None, 1, 7, 1024)):
         for options in ({}, {"noisy": True}, {"constraints": sphere, "integrality": np.arange(dim) == 0}):
             problem = jaxde.Problem(sphere, np.zeros(dim), 9, **options)
-            engine = jaxde.Optimizer(jaxde.relay(), problem, budget, batch_size=batch_size).engine
-            assert len(engine.solvers) <= 4  # each is compiled
-            assert engine.for_each_solver()[-1].spec.pop_size % min(batch_size or 1, budget) == 0
+            setup = jaxde.Optimizer(jaxde.relay(), problem, budget, batch_size=batch_size).setup
+            assert len(setup.solvers) <= 4  # each is compiled
+            assert setup.solvers[-1].spec(dim).pop_size % min(batch_size or 1, budget) == 0
 
 
 @pytest.mark.slow

@@ -167,7 +167,7 @@ def test_other_losses_are_scipys(loss, x):
     assert fit.fun == pytest.approx(optimize.least_squares(line, x, args=(np.arange(7.0), WILD), **options).cost)
 
 
-@pytest.mark.parametrize("loss", jaxde.fitting.losses.LOSSES.values(), ids=jaxde.fitting.losses.LOSSES)
+@pytest.mark.parametrize("loss", jaxde.problem.losses.LOSSES.values(), ids=jaxde.problem.losses.LOSSES)
 def test_a_losses_derivatives_belong_to_it(loss):
     z = jnp.array([0.01, 0.7, 1.5, 40])
     slope = jax.grad(lambda z: loss.rho(z, jnp))

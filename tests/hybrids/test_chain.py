@@ -123,7 +123,7 @@ def test_a_chain_that_makes_no_sense(make, message):
 def test_a_solver_that_does_not_apply_is_named():
     problem = jaxde.Problem(sphere, 0, 9, integrality=True)
     with pytest.warns(UserWarning, match=r"phase 2 \(QuasiNewtonSolver\) does not apply"):
-        assert jaxde.Optimizer(chain(phase(DE, share=0.5), jaxde.quasi_newton()), problem, 100).engine.solvers
+        assert jaxde.Optimizer(chain(phase(DE, share=0.5), jaxde.quasi_newton()), problem, 100).setup.solvers
     with pytest.raises(ValueError, match="does not apply"):
         jaxde.Optimizer(jaxde.quasi_newton(), problem, 100)
 

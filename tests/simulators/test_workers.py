@@ -17,7 +17,7 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from jaxde.journal.folder import Folder
+from jaxde.storage.journal.folder import Folder
 
 from helpers import KEY, Recorded, bowl, dies_near_one, fails_above_two
 

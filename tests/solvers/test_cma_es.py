@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxde
 from jaxde import operators as ops
-from jaxde.operators.covariance import learning_rates
+from jaxde.solvers.cma.covariance import learning_rates
 
 from helpers import KEY, SIGNIFICANCE, box, generation, sphere
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.operators import slices
+from jaxde.solvers.coordinates import slices
 
 from helpers import KEY, Recorded
 

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxde
-from jaxde.operators.damped_steps import damped_step, linear_model, predicted_gain
+from jaxde.solvers.descents.damped_steps import damped_step, linear_model, predicted_gain
 
 from helpers import KEY, Recorded, box
 

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxde import batch, cli
+from jaxde import cli
 from jaxde.benchmarks import kernels
+from jaxde.optimizer import batch
 from jaxde.study.running import check
 
 pytestmark = pytest.mark.optimised
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.optimised
 @pytest.fixture
 def fresh_programs():
     def forget():
-        batch.executables._program.cache_clear()
+        batch.executables.KEPT.places.cache_clear()
         jax.clear_caches()
 
     forget()
@@ -36,7 +37,7 @@ def test_a_wrong_function_is_found(monkeypatch, fresh_programs):
 @pytest.mark.exhaustive
 def test_a_wrong_arctan_is_found(monkeypatch, fresh_programs):
     assert check.wrong_algorithms(["CoBiDE"]) == check.wrong_elementary_functions() == []
-    batch.executables._program.cache_clear()
+    batch.executables.KEPT.places.cache_clear()
     monkeypatch.setattr(jnp, "arctan", lambda x: 0 * x)
     assert check.wrong_algorithms(["CoBiDE"]) == ["CoBiDE"]
     assert set(check.wrong_elementary_functions()) == {"arctan"}

@@ -64,9 +64,11 @@ def test_only_new_cells_are_run(tmp_path):
 
 
 def test_a_grid_of_numbers_compiles_once(tmp_path):
-    jaxde.batch.executables._program.cache_clear()
+    jaxde.optimizer.batch.executables.KEPT.places.cache_clear()
     run_study(small([f"{DE},F={F},CR={CR}" for F in (0.5, 1) for CR in (0, 0.9)]), tmp_path)
-    assert jaxde.batch.executables._program.cache_info().misses == 3  # sampling, the first evaluation, and the loop
+    assert (
+        jaxde.optimizer.batch.executables.KEPT.places.cache_info().misses == 3
+    )  # sampling, the first evaluation, and the loop
 
 
 @pytest.mark.parametrize(
@@ -157,7 +159,7 @@ def test_kill_and_resume_equals_an_undisturbed_study(tmp_path):
     ],
 )
 def test_bad_commands_are_refused_before_any_work(tmp_path, capsys, monkeypatch, arguments, message):
-    monkeypatch.setattr(jaxde.batch, "memory_of", lambda devices: 2**34)
+    monkeypatch.setattr(jaxde.optimizer.batch, "memory_of", lambda devices: 2**34)
     assert main(["run", "--suite", "cec2013", *arguments.split(), "--out", str(tmp_path / "out")]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "out").exists()

@@ -105,7 +105,7 @@ def test_functions_on_any_number_of_devices(tmp_path, monkeypatch):
 
 @pytest.mark.exhaustive
 def test_the_check_of_an_installation_passes_side_by_side(monkeypatch, batches):
-    monkeypatch.setattr(jaxde.batch, "is_lone_cpu", lambda devices: False)
+    monkeypatch.setattr(jaxde.optimizer.batch, "is_lone_cpu", lambda devices: False)
     assert check.wrong_functions("cec2005", [1, 4, 7, 9]) == check.wrong_algorithms(["jSO"]) == []
     assert batches == [1, 3, 5]  # F4 is noisy, and checked alone without its noise
 

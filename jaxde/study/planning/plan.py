@@ -78,7 +78,7 @@ class Cell:
         )
         # Taking the label out of the key again leaves the same key for every algorithm's first population.
         sampling_mask = _key(self.place.algorithm) if self.shared_start else None
-        return replace_unchecked(opt, engine=replace_unchecked(opt.engine, sampling_mask=sampling_mask))
+        return replace_unchecked(opt, setup=opt.setup.replace(sampling_mask=sampling_mask))
 
 
 def _key(*names: object) -> np.ndarray:

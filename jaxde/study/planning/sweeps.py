@@ -8,8 +8,7 @@ import warnings
 
 import numpy as np
 
-from jaxde import batch
-from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.optimizer import MOST_EVALUATIONS, Optimizer, batch
 from jaxde.problem import Problem
 from jaxde.study.planning import specs
 

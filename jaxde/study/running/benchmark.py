@@ -12,10 +12,10 @@ import jax
 import numpy as np
 from jax import Device
 
-from jaxde import batch, benchmarks
+from jaxde import benchmarks
 from jaxde._base.machine import core_count
 from jaxde.algorithms.names import algorithm
-from jaxde.optimizer import Optimizer
+from jaxde.optimizer import Optimizer, batch
 from jaxde.study.reporting.statistics import rank_sum
 from jaxde.study.running.compute import environment
 

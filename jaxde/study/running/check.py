@@ -17,13 +17,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde import batch, benchmarks
+from jaxde import benchmarks
 from jaxde._base.machine import core_count
 from jaxde._base.module import replace_unchecked, static
 from jaxde._base.types import PyTree
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
-from jaxde.optimizer import Optimizer
+from jaxde.optimizer import Optimizer, batch
 from jaxde.study.planning.plan import Cell, Place, Study
 from jaxde.study.running.compute import compute_cells, environment, runs_that_fit
 from jaxde.study.storing.runs import Runs
@@ -69,7 +69,7 @@ class _Replayed(Cell):
 
     def optimizer(self) -> Optimizer:
         opt = super().optimizer()
-        return replace_unchecked(opt, engine=opt.engine.replace(x0=self.first))
+        return replace_unchecked(opt, setup=opt.setup.replace(x0=self.first))
 
 
 def _computed(cells: list[Cell]) -> Iterator[tuple[Cell, Runs]]:

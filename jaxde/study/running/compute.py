@@ -15,9 +15,10 @@ from typing import Any, NamedTuple, NoReturn
 import jax
 import numpy as np
 
-from jaxde import batch
 from jaxde._base.machine import core_count
-from jaxde.state import Result, Status
+from jaxde.engine.record import Status
+from jaxde.optimizer import batch
+from jaxde.results.result import Result
 from jaxde.study.planning.blame import blaming
 from jaxde.study.planning.plan import Cell, Place
 from jaxde.study.running.side_by_side import side_by_side

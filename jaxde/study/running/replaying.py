@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 from jaxde._base import checks
-from jaxde.batch import run_many
-from jaxde.state import Result
+from jaxde.optimizer.batch import run_many
+from jaxde.results.result import Result
 from jaxde.study.planning.plan import Place, Study, label_among
 from jaxde.study.storing.manifest import Manifest, check, manifest_of
 from jaxde.study.storing.store import Folder

@@ -15,9 +15,9 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxde import batch
 from jaxde._base import checks
 from jaxde._base.interrupts import watching_for_interrupts
+from jaxde.optimizer import batch
 from jaxde.study.planning.blame import explained
 from jaxde.study.planning.plan import Cell, Place, Study, labels_among
 from jaxde.study.reporting.report import write_summary

@@ -18,13 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device, lax
 
-from jaxde import batch
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
-from jaxde.optimizer import loop
-from jaxde.optimizer.engine import Engine
+from jaxde.chains.setup import Setup
+from jaxde.chains.starting import reviewed
+from jaxde.chains.state import State
+from jaxde.drivers import fused
+from jaxde.engine.record import Status
+from jaxde.optimizer import batch
 from jaxde.problem.call import SettledCall
-from jaxde.state import Result, State, Status, result_of
+from jaxde.results.result import Result, result_of
 from jaxde.study.planning import problems
 from jaxde.study.planning.plan import Cell
 from jaxde.study.running.tasks import FAMILY_SIZE, Fitting, Task, in_equal_parts
@@ -46,7 +49,7 @@ def side_by_side(
     for cell in cells:
         source = cell.source if isinstance(cell.source, str) else id(cell.source)
         function = None if cell.place.dim else cell.place.function  # those have their own numbers of constraints
-        numbers, structure = jax.tree.flatten(cell.optimizer().engine.outline())
+        numbers, structure = jax.tree.flatten(cell.optimizer().setup.outline())
         alike[source, function, structure, *map(np.shape, numbers)][cell.place.function].append(cell)
 
     groups = []
@@ -88,19 +91,19 @@ class Batch:
 
         return Task([(own[0].cell, len(own)) for own in shares], self._compiled, run)
 
-    def arguments(self, states: State | None = None) -> tuple[Engine, tuple]:
+    def arguments(self, states: State | None = None) -> tuple[Setup, tuple]:
         """What the lanes share, and what each has of its own: a key, the numbers that differ, and any state."""
         cells = {lane.cell.place: lane.cell for lane in self.lanes}
         first = self.lanes[0].cell
-        engine = batch.unplaced(first.optimizer())
-        evaluator = engine.problem.evaluator
+        setup = batch.unplaced(first.optimizer())
+        evaluator = setup.problem.evaluator
         if len(self.widths) > 1:
             objective = SettledCall(_each_on_its_slice(first.suite, first.place.dim, self.widths))
-            evaluator = problems.with_objective(engine.problem, objective).evaluator
+            evaluator = problems.with_objective(setup.problem, objective).evaluator
         stop = None if first.target is None else SettledCall(_most_are_done, (float(first.budget), _WORTH_NARROWING))
-        engine = replace_unchecked(engine, problem=replace_unchecked(engine.problem, evaluator=evaluator), stop=stop)
+        setup = setup.replace(problem=replace_unchecked(setup.problem, evaluator=evaluator), stop=stop)
 
-        numbers = {place: jax.tree.leaves(_numbers(cell.optimizer().engine)) for place, cell in cells.items()}
+        numbers = {place: jax.tree.leaves(_numbers(cell.optimizer().setup)) for place, cell in cells.items()}
         lanes = [self.lanes[slot] for slot in self.slots]
         own = [
             None
@@ -108,7 +111,7 @@ class Batch:
             else np.stack([numbers[lane.cell.place][j] for lane in lanes])
             for j, values in enumerate(zip(*numbers.values(), strict=True))
         ]
-        return engine, (np.stack([lane.key for lane in lanes]), own, _rows(states, self.slots))
+        return setup, (np.stack([lane.key for lane in lanes]), own, _rows(states, self.slots))
 
     def _compiled(self, states: State | None = None) -> Callable[[], tuple[Result, State]]:
         arguments = self.arguments(states)
@@ -132,31 +135,31 @@ def _rows(tree: PyTree, index: np.ndarray | slice) -> PyTree:
     return jax.tree.map(lambda field: np.asarray(field)[index], tree)
 
 
-def _numbers(engine: Engine) -> Engine:
-    """The part of an engine in which lanes may differ."""
-    return replace_unchecked(engine.outline(), stop=None, checksum=None)
+def _numbers(setup: Setup) -> Setup:
+    """The part of a setup in which lanes may differ."""
+    return setup.outline().replace(stop=None, checksum=None)
 
 
-def runs(devices: tuple[Device, ...], engine: Engine, own: tuple) -> tuple[Result, State]:
+def runs(devices: tuple[Device, ...], setup: Setup, own: tuple) -> tuple[Result, State]:
     """The program of a `Batch`, for its `arguments`."""
 
-    def run(engine: Engine, own: tuple) -> tuple[Result, State]:
+    def run(setup: Setup, own: tuple) -> tuple[Result, State]:
         key, numbers, state = own
-        shared, structure = jax.tree.flatten(_numbers(engine))
+        shared, structure = jax.tree.flatten(_numbers(setup))
         mine = jax.tree.unflatten(structure, (a if b is None else b for a, b in zip(shared, numbers, strict=True)))
-        problem = replace_unchecked(mine.problem, evaluator=engine.problem.evaluator)
-        engine = replace_unchecked(mine, problem=problem, stop=engine.stop).in_precision()
-        state = loop.start(engine, key) if state is None else _unpause(engine, state)
-        state = loop.run_phases(engine, state, key, engine.budget)
+        problem = replace_unchecked(mine.problem, evaluator=setup.problem.evaluator)
+        setup = mine.replace(problem=problem, stop=setup.stop, jacobian=setup.jacobian).in_precision()
+        state = fused.start(setup, key) if state is None else _unpause(setup, state)
+        state = fused.advance(setup, state, key, setup.budget)
         return result_of(state), state
 
-    return batch.sharded(run, devices)(engine, own)
+    return batch.sharded(run, devices)(setup, own)
 
 
-def _unpause(engine: Engine, state: State) -> State:
-    """Give a state the status that it has without the pause. A chain that had ended ends again when it hands over."""
+def _unpause(setup: Setup, state: State) -> State:
+    """Give a state the status that it has without the pause. A finished chain is marked for `hand_over` to end it."""
     schedule = state.schedule and state.schedule._replace(is_over=state.schedule.position == len(state.schedule.starts))
-    return state.replace(status=replace_unchecked(engine, stop=None).status(state), schedule=schedule)
+    return reviewed(setup.replace(stop=None), state.replace(schedule=schedule))
 
 
 def _most_are_done(state: State, budget: Array, worth: Array) -> Array:

@@ -14,8 +14,8 @@ import jax
 import numpy as np
 from jax import Device
 
-from jaxde import batch
-from jaxde.state import Result
+from jaxde.optimizer import batch
+from jaxde.results.result import Result
 from jaxde.study.planning.plan import Cell
 
 Item = TypeVar("Item")

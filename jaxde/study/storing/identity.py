@@ -20,10 +20,12 @@ from jax import Array
 from jaxde._base.identity import array_digest, bytecode_digest, digest, has_users_code, ingredients
 from jaxde._base.module import settings
 from jaxde._base.types import PyTree
+from jaxde.chains import starting
+from jaxde.chains.phases import hand_over, own_of, window_of, with_phase
+from jaxde.chains.setup import Setup
 from jaxde.contract import Solver
 from jaxde.operators.random import ANY_KEY
-from jaxde.optimizer import Optimizer, starting
-from jaxde.optimizer.engine import Engine
+from jaxde.optimizer import Optimizer
 from jaxde.problem import Problem
 from jaxde.problem.scores import Scores
 from jaxde.problem.tracing import Program
@@ -46,27 +48,29 @@ def of_algorithm(algorithm: Solver, budgets: dict[int, int]) -> Identity:
         return Identity(settings=plain, ingredients={}, programs={})
     programs = {}
     for dim, budget in budgets.items():
-        engine = Optimizer(algorithm, Problem(np.sum, np.zeros(dim or 2), 1, has_aux=True), budget).engine.outline()
-        programs[f"{dim}D, {_toolchain()}"] = _program_digest(_one_generation, engine, ANY_KEY)
+        setup = Optimizer(algorithm, Problem(np.sum, np.zeros(dim or 2), 1, has_aux=True), budget).setup.outline()
+        programs[f"{dim}D, {_toolchain()}"] = _program_digest(_one_generation, setup, ANY_KEY)
     found: dict[str, str] = {}
     for name, value in vars(algorithm).items():
         found |= ingredients(value, name) if has_users_code(value) else {}
     return Identity(settings=plain, ingredients=found | ingredients(type(algorithm), "class"), programs=programs)
 
 
-def _one_generation(engine: Engine, key: Array) -> PyTree:
-    engine = engine.in_precision()
-    x = starting.first_points(engine, key)
-    state = starting.begin(engine, x, key, _scores(engine, x), len(x))
-    state = state if engine.plan is None else starting.hand_over(engine, state)
-    for move in (move for each in engine.for_each_solver() for move in each.moves()):
-        proposal = move.propose(state, key)
-        state = move.accept(state, proposal, _scores(engine, proposal.points))
+def _one_generation(setup: Setup, key: Array) -> PyTree:
+    setup = setup.in_precision()
+    x = starting.first_points(setup, key)
+    state = hand_over(setup, starting.begin(setup, x, key, _scores(setup, x), len(x)))
+    for number, search in enumerate(setup.searches()):
+        for engine in search.kinds:
+            phase = state.record, own_of(state, number), window_of(setup, state)
+            proposal = engine.propose(*phase, key)
+            record, own = engine.accept(*phase, proposal, _scores(setup, proposal.points), None)
+            state = with_phase(setup, state, number, record, own)
     return state
 
 
-def _scores(engine: Engine, x: Array) -> Scores:
-    return Scores(x[:, 0], outputs=x if any(each.spec.reads_outputs for each in engine.for_each_solver()) else None)
+def _scores(setup: Setup, x: Array) -> Scores:
+    return Scores(x[:, 0], outputs=x if any(search.engine.spec.reads_outputs for search in setup.searches()) else None)
 
 
 def of_problem(problem: Problem) -> Identity:

@@ -13,12 +13,11 @@ import jax
 
 from jaxde._base.identity import has_users_code
 from jaxde._base.module import first_difference, settings
-from jaxde._compat import folders
 from jaxde.problem import Problem
 from jaxde.study.planning import problems
 from jaxde.study.planning.blame import blaming
 from jaxde.study.planning.plan import Study
-from jaxde.study.storing import identity
+from jaxde.study.storing import identity, migrations
 
 FORMAT_VERSION = 5
 Manifest: TypeAlias = dict[str, Any]
@@ -113,7 +112,7 @@ def _problem_change(saved: Manifest, wanted: Manifest, study: Study) -> str | No
         if "fingerprint" not in was:
             change = first_difference(was["settings"], now["settings"]) or identity.code_change(was, now)
         elif not (
-            change := was["fingerprint"] != folders.fingerprint(problem) and "its source or numbers have changed"
+            change := was["fingerprint"] != migrations.fingerprint(problem) and "its source or numbers have changed"
         ):
             _warn_of_unrecorded("the problem")
         if change:

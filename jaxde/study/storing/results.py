@@ -23,6 +23,8 @@ from jaxde.study.storing.store import Folder
 
 _AS_STORED = ("errors", "violations", "solutions", "evaluations", "traces")
 
+Key = Place | Any  # a plain tuple of a label, a function and a dimension finds the same entry
+
 
 @dataclasses.dataclass(frozen=True)
 class Results:
@@ -42,14 +44,14 @@ class Results:
         caveats: sentences that a report prints, about results that were read `with_csv`.
     """
 
-    errors: dict[Place, np.ndarray]
-    curves: dict[Place, tuple[np.ndarray, np.ndarray]]
+    errors: dict[Key, np.ndarray]
+    curves: dict[Key, tuple[np.ndarray, np.ndarray]]
     planned: list[Place]
     manifest: dict[str, Any]
-    violations: dict[Place, np.ndarray] = dataclasses.field(default_factory=dict)
-    solutions: dict[Place, np.ndarray] = dataclasses.field(default_factory=dict)
-    evaluations: dict[Place, np.ndarray] = dataclasses.field(default_factory=dict)
-    traces: dict[Place, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
+    violations: dict[Key, np.ndarray] = dataclasses.field(default_factory=dict)
+    solutions: dict[Key, np.ndarray] = dataclasses.field(default_factory=dict)
+    evaluations: dict[Key, np.ndarray] = dataclasses.field(default_factory=dict)
+    traces: dict[Key, dict[str, np.ndarray]] = dataclasses.field(default_factory=dict)
     former_labels: dict[str, str] = dataclasses.field(default_factory=dict)
     counts: dict[int, int] = dataclasses.field(default_factory=dict)
     caveats: tuple[str, ...] = ()

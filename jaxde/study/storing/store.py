@@ -16,8 +16,8 @@ import numpy as np
 from jaxde._base.files import PARTIAL, write_text
 from jaxde._base.locks import locked
 from jaxde._base.text import csv_text, read_text, slug
-from jaxde._compat import folders
 from jaxde.study.planning.plan import Place, Study
+from jaxde.study.storing import migrations
 from jaxde.study.storing.manifest import FORMAT_VERSION, Manifest, check, doubts, manifest_of, merged, without
 from jaxde.study.storing.runs import Runs
 
@@ -53,7 +53,7 @@ class Folder:
             warnings.warn(f"{error}, so its spare copy is used", stacklevel=2)
         folder = cls(path, manifest)
         if manifest["format_version"] < FORMAT_VERSION:
-            folder.manifest = folders.upgrade(
+            folder.manifest = migrations.upgrade(
                 manifest, [place for place in folder.places if folder._file(place).exists()]
             )
         return folder

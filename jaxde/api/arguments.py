@@ -1,0 +1,73 @@
+"""The arguments that `minimize` and its kin have in common."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from jaxde._base import checks
+from jaxde._base.labels import aligned, is_pandas
+from jaxde._base.layout import is_array, namespace
+from jaxde._base.module import replace_unchecked
+from jaxde._base.opaque import Opaque
+from jaxde._base.types import PyTree
+from jaxde.api.options import Options, RunOptions
+from jaxde.optimizer import MOST_EVALUATIONS
+from jaxde.problem import Problem
+from jaxde.problem.failures import Failures
+from jaxde.problem.host import Host
+from jaxde.problem.workers import check_executor
+
+
+def problem_of(
+    caller: Callable, fun: Callable | Problem, lower: PyTree, upper: PyTree, options: Mapping[str, Any]
+) -> tuple[Problem, dict[str, Any]]:
+    """Return the problem, and those of the caller's `options` that are for the run instead."""
+    for name in options.keys() - Options.__optional_keys__:
+        if name in ("workers", "n_jobs"):
+            raise TypeError(f"{caller.__name__} has no {name}=; pass host=True, and a pool as executor=")
+        error = checks.unknown(f"argument of {caller.__name__}", name, inspect.signature(caller).parameters)
+        raise TypeError(f"{error} (settings of the algorithm go to it, as in algorithm=jaxde.jade(pop_size=50))")
+    rest = {name: value for name, value in options.items() if name in RunOptions.__optional_keys__}
+    options = {name: value for name, value in options.items() if name not in rest}
+    if isinstance(fun, Problem):
+        if lower is not None or upper is not None or options:
+            raise TypeError("fun is a Problem, which has its own bounds and options; leave them out here")
+        return fun, rest
+    checks.function("fun", fun)
+    are_numbers = all(
+        is_array(bound) and not isinstance(bound, list | tuple) and not np.shape(bound) for bound in (lower, upper)
+    )
+    # A column is a stack of one-dimensional points.
+    x0 = rest.get("x0")
+    if x0 is not None:
+        rest["x0"] = aligned("x0", x0, lower if is_pandas(lower) else upper)
+    if are_numbers and x0 is not None and not (is_array(x0) and namespace(x0).asarray(x0).shape[-1:] in ((), (1,))):
+        options = {"like": x0} | options
+    return Problem(fun, lower, upper, **options), rest
+
+
+def budget_of(budget: int | None, max_time: float | None, dim: int) -> int:
+    if budget is None:
+        budget = min(10_000 * dim, MOST_EVALUATIONS) if max_time is None else MOST_EVALUATIONS
+    return checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
+
+
+def with_workers(problem: Problem, executor: Executor | None, catch: object) -> Problem:
+    """Return the problem with its calls in the executor, and with these exceptions caught."""
+    failures = Failures.of(catch)
+    if executor is None and not failures.caught:
+        return problem
+    evaluator = problem.evaluator
+    if not isinstance(evaluator, Host):
+        raise ValueError(f"{'executor' if executor else 'catch'}= is for calls of ordinary Python; pass host=True")
+    if executor is not None:
+        if evaluator.map is not None or evaluator.batched:
+            raise ValueError("executor= spreads single calls; leave map= and batched=True out")
+        check_executor(executor, (evaluator.functions, evaluator.layout))
+        evaluator = replace_unchecked(evaluator, executor=Opaque(executor))
+    return replace_unchecked(problem, evaluator=replace_unchecked(evaluator, failures=failures))

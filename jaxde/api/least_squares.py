@@ -1,0 +1,118 @@
+"""Global least-squares fits, with error bars."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Unpack
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxde._base import checks
+from jaxde._base.compiling import in_precision
+from jaxde._base.layout import unmasked
+from jaxde._base.module import replace_unchecked
+from jaxde._base.reach import reachable
+from jaxde._base.signatures import shows_options
+from jaxde._base.types import PyTree
+from jaxde.algorithms.fit_search import LEAST_BUDGET, FitSearch
+from jaxde.api.arguments import budget_of, problem_of, with_workers
+from jaxde.api.examining import Examiner
+from jaxde.api.minimize import minimize, with_failures
+from jaxde.api.options import Options
+from jaxde.problem.residuals import Residuals
+from jaxde.results.fitting.caveats import Caveat
+from jaxde.results.fitting.fit import Fit
+
+_NUMBERS_AT_ONCE = 2**22  # in the residuals or the Jacobians of a generation
+_MAX_PARAMETERS = 1000
+
+
+@shows_options(minimize)
+def least_squares(
+    residuals: Callable,
+    lower: PyTree,
+    upper: PyTree = None,
+    *,
+    key: Array,
+    sigma: PyTree = None,
+    absolute_sigma: bool = False,
+    loss: str = "linear",
+    f_scale: ArrayLike = 1.0,
+    **options: Unpack[Options],
+) -> Fit:
+    """Find the parameters between `lower` and `upper` that minimise a sum of squared residuals, and their error bars.
+
+    It needs no first guess. `levenberg_marquardt` descends from many starts, a DE looks for other basins, and the
+    descents go on from the best point. The manual's page "Fitting curves" is the guide.
+
+    Args:
+        residuals: maps a solution, followed by `args`, to an array or a pytree of arrays, which may be complex.
+        sigma: the standard deviation of each residual, as anything that broadcasts to them or has their structure.
+            An infinite or masked one leaves its point out, even if the residual is NaN. For a vector of residuals, a
+            matrix is their covariance. For a tuple of data sets, a tuple has an entry for each.
+        absolute_sigma: take `sigma` as it is. Otherwise only its ratios matter, and the scatter of the residuals sets
+            the size of the error bars.
+        loss: "linear", or to tame outliers "huber", "soft_l1", "cauchy" or "arctan", as in SciPy.
+        f_scale: the residual, in units of its sigma, from which the loss takes a point for an outlier.
+        options: those of `minimize` and `Problem`, such as `args`, `budget`, `x0`, `host` and `implicit`.
+            The last 6·D + 3 evaluations of the budget are set aside for the error bars.
+
+    Examples:
+        >>> t, y = np.arange(5.0), np.array([1.0, 3, 4, 8, 9])
+        >>> bounds = {"a": (-10, 10), "b": (-10, 10)}
+        >>> fit = jaxde.least_squares(lambda p: p["a"] + p["b"] * t - y, bounds, key=jax.random.key(0), budget=500)
+        >>> print(f"{fit.x['b']:.2f} ± {fit.stderr['b']:.2f}")
+        2.10 ± 0.25
+    """
+    checks.function("residuals", residuals)
+    checks.flags(absolute_sigma=absolute_sigma)
+    reading = Residuals.of(sigma, loss, f_scale, _masks_of(residuals, options.get("args")))
+    if reading.masks and "args" in options and not options.get("host"):  # JAX takes no masked array
+        options["args"] = jax.tree.map(unmasked, options["args"])
+    problem, given = problem_of(least_squares, residuals, lower, upper, options)
+    if problem.noisy:
+        raise ValueError("noisy=True gives no Jacobian, and so no error bars; fix the noise's seed, or use minimize")
+    if problem.dim > _MAX_PARAMETERS:
+        raise ValueError(f"a fit may have {_MAX_PARAMETERS:,} parameters, and this has {problem.dim:,}; use minimize")
+
+    with in_precision(problem.dtype):
+        examiner = Examiner.of(
+            with_workers(problem, given.get("executor"), given.get("catch", ())),
+            reading,
+            bool(absolute_sigma),
+            given.get("gradient", True),
+        )
+        count = 0 if problem.host else examiner.residual_count()
+    budget = budget_of(given.pop("budget", None), given.get("max_time"), problem.dim)
+    searching = budget - examiner.evaluations
+    least = LEAST_BUDGET if given.get("algorithm") is None else 1
+    if searching < least:
+        raise ValueError(
+            f"budget={budget} is too small, since the error bars take {examiner.evaluations} "
+            f"and the search at least {least}; raise it"
+        )
+    history_at = given.pop("history_at", ())
+    history_at = np.where(np.greater(history_at, budget), history_at, np.minimum(history_at, searching))
+
+    problem = problem.read_as(reading)
+    rows = max(1, _NUMBERS_AT_ONCE // max(1, count))
+    if rows < 100:
+        problem = replace_unchecked(problem, evaluator=problem.evaluator.in_chunks(rows))
+    if given.get("algorithm") is None:
+        given["algorithm"] = FitSearch(most_starts=max(1, rows // problem.dim) if rows < 256 * problem.dim else None)
+    fit = examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **given), budget)
+    fit = with_failures(fit, examiner.evaluator.caught, "for the error bars ")
+    # Data without noise leave only rounding errors in float64 too, and that is nothing to warn of.
+    is_expected = (Caveat.NONE, Caveat.ROUNDING) if problem.dtype == np.float64 else (Caveat.NONE,)
+    if not checks.is_traced(fit.caveat_code) and int(fit.caveat_code) not in is_expected:
+        checks.warn(str(fit.caveat), RuntimeWarning)
+    return fit
+
+
+def _masks_of(residuals: Callable, args: PyTree) -> tuple[np.ndarray, ...]:
+    """Return the masks of the masked arrays in `args`, and of those that the function reads from outside."""
+    found = reachable(residuals, *jax.tree.leaves(args))
+    return tuple(np.ma.getmaskarray(each) for each in found if isinstance(each, np.ma.MaskedArray))

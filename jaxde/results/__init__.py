@@ -1,0 +1,1 @@
+"""What a run returns, and what is computed from it: error bars, derivatives and indicators."""

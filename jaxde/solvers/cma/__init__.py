@@ -1,0 +1,1 @@
+"""CMA-ES: its arithmetic, and the solver."""

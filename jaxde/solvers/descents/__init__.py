@@ -1,0 +1,1 @@
+"""Local descents: quasi-Newton, from one start or many, and Levenberg-Marquardt."""

@@ -1,0 +1,1 @@
+"""Solvers that measure given points, and search for nothing."""

@@ -1,0 +1,1 @@
+"""Checkpoints and journals, each with its migrations."""
