@@ -1,4 +1,5 @@
 import gc
+import os
 import signal
 
 import hypothesis
@@ -6,8 +7,10 @@ import jax
 import pytest
 from jax._src import compiler
 
+from jaxde._base import programs
 from jaxde.optimizer import batch
 
+os.environ["JAXDE_CACHE"] = "off"
 jax.config.update("jax_enable_x64", True)
 # Tracing is most of the tests' time, and these two take a seventh off it.
 jax.config.update("jax_traceback_in_locations_limit", 0)
@@ -25,6 +28,7 @@ if jax.__version_info__ < (0, 11):
 
 def forget_programs():
     jax.clear_caches()
+    programs.KEPT.places.cache_clear()
     batch.executables.KEPT.places.cache_clear()
 
 

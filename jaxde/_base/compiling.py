@@ -6,7 +6,7 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxde._base.checks import is_traced
-from jaxde._base.module import once_per_module
 
 Function = TypeVar("Function", bound=Callable)
 Tree = TypeVar("Tree")
@@ -86,62 +85,17 @@ class BoundedJit:
     def __call__(self, first: Any, *arguments: Any) -> Any:
         return self.bind(first)(*arguments)
 
-    def bind(self, first: Any, quickly: bool = False, placed: bool = False) -> Any:
+    def bind(self, first: Any, quickly: bool = False) -> Any:
         """Fix the first argument, which saves looking through it at every call.
 
-        `quickly` is as for `QUICK_OPTIONS`. With `placed`, its arrays go to the device now, and not at every call.
+        `quickly` is as for `QUICK_OPTIONS`.
         """
         leaves, structure = jax.tree.flatten(first)
         # Only an outermost program can have options of its own.
-        options = _quick_options() if quickly and is_outside_jit() else ()
+        options = quick_options() if quickly and is_outside_jit() else ()
         signature = structure, options, *(getattr(leaf, "shape", ()) for leaf in leaves)
         program = self._kept.get(signature, functools.partial(self._jit, structure, options))
-        return functools.partial(program, jax.device_put(leaves) if placed else leaves)
-
-
-class Settings(Protocol):
-    """The first argument of a `compiled` function."""
-
-    @property
-    def dtype(self) -> np.dtype: ...
-
-    @property
-    def is_brief(self) -> bool: ...
-
-    def in_precision(self) -> Self: ...
-
-
-class compiled(Generic[Value]):
-    """Compile a function in the precision of its first argument, whose arrays stay on the device between calls."""
-
-    def __init__(self, function: Callable[..., Value]):
-        self._jitted = BoundedJit(functools.wraps(function)(lambda first, *rest: function(first.in_precision(), *rest)))
-        self._ready = once_per_module(self._bind)
-
-    def _bind(self, settings: Settings) -> Callable:
-        return self._jitted.bind(settings, quickly=settings.is_brief, placed=True)
-
-    def __call__(self, settings: Settings, *rest: Any) -> Value:
-        with in_precision(settings.dtype):
-            return self._ready(settings)(*rest) if is_outside_jit() else self._jitted(settings, *rest)
-
-    def shapes(self, settings: Settings, *rest: Any) -> Value:
-        """Return the shapes of the result, and compile nothing."""
-        with in_precision(settings.dtype):
-            bound = self._jitted.bind(settings, quickly=settings.is_brief)  # a call can then use the same trace
-            return bound.func.eval_shape(*bound.args, *rest)
-
-
-def compiled_if_traced(function: Callable[..., Value]) -> Callable[..., Value]:
-    """As `compiled`, for a function that computes with `array_library`. Outside `jit` it is called as it is."""
-    program = compiled(function)
-
-    @functools.wraps(function)
-    def call(settings: Settings, *rest: Any) -> Value:
-        with in_precision(settings.dtype):
-            return function(settings, *rest) if is_outside_jit() else program(settings, *rest)
-
-    return call
+        return functools.partial(program, leaves)
 
 
 def bounded_jit(function: Function) -> Function:
@@ -149,7 +103,7 @@ def bounded_jit(function: Function) -> Function:
 
 
 @functools.cache
-def _quick_options() -> Options:
+def quick_options() -> Options:
     """Return the first of `QUICK_OPTIONS` that XLA knows. On an accelerator, where they are untested, there is none."""
     if jax.default_backend() != "cpu":
         return ()

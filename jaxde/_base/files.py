@@ -14,13 +14,14 @@ PARTIAL = ".partial"
 
 
 @contextlib.contextmanager
-def atomically(path: Path) -> Iterator[BinaryIO]:
+def atomically(path: Path, is_durable: bool = True) -> Iterator[BinaryIO]:
     partial = path.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
     try:
         with partial.open("wb") as file:
             yield file
             file.flush()
-            os.fsync(file.fileno())
+            if is_durable:
+                os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
         is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)

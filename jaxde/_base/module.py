@@ -24,6 +24,11 @@ Converter = Callable[[Any], Any]
 _FEW_LEAVES = 4
 
 
+def is_ours(code: object) -> bool:
+    """Whether a function or a class is part of jaxde."""
+    return str(getattr(code, "__module__", "")).partition(".")[0] == "jaxde"
+
+
 def field(*, default: Any = dataclasses.MISSING, converter: Converter | None = None, static: bool = False) -> Any:
     """Declare a `Module` field. A `converter` checks what the user passed, and gives what is stored."""
     return dataclasses.field(default=default, metadata={"static": static, "converter": converter})
@@ -43,6 +48,7 @@ class Module:
 
     _fixed: ClassVar[tuple[str, ...]]
     _traced: ClassVar[tuple[str, ...]]
+    _unchecked: ClassVar[frozenset[str]]  # the fields, if the class has no checks that a copy must pass
 
     def __init_subclass__(cls) -> None:
         has_init = "__init__" in vars(cls)
@@ -56,6 +62,8 @@ class Module:
         cls._traced = tuple(entry.name for entry in fields if entry.name not in cls._fixed)
 
         names = cls._fixed + cls._traced
+        has_checks = has_init or converters or cls.__post_init__ is not Module.__post_init__
+        cls._unchecked = frozenset(() if has_checks or not is_ours(cls) else names)
 
         def flatten(module: Module) -> tuple[list, tuple]:
             return [getattr(module, name) for name in cls._traced], tuple(
@@ -78,6 +86,8 @@ class Module:
 
     def replace(self, **changes: Any) -> Self:
         """A checked copy with some fields changed."""
+        if changes and changes.keys() <= self._unchecked:
+            return replace_unchecked(self, **changes)
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
@@ -129,11 +139,6 @@ def _name_and_source(code: Any) -> str:
         return f"{name} (source {hashlib.sha256(inspect.getsource(code).encode()).hexdigest()[:8]})"
     except (OSError, TypeError):
         return name
-
-
-def is_ours(code: object) -> bool:
-    """Whether a function or a class is part of jaxde."""
-    return str(getattr(code, "__module__", "")).partition(".")[0] == "jaxde"
 
 
 def settings(value: Any, path: str = "", users_code: Callable[[Any], str] = _name_and_source) -> dict[str, Any]:

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde._base.checks import is_traced
-from jaxde._base.compiling import array_library, compiled, for_caller, in_precision, is_outside_jit
+from jaxde._base.compiling import array_library, for_caller, in_precision, is_outside_jit
 from jaxde._base.module import Module
+from jaxde._base.programs import compiled
 from jaxde._base.types import AnyArray, Count
 from jaxde.contract import Solver
 from jaxde.engine.engine import Engine
@@ -62,7 +63,9 @@ class Examiner(Module):
             with contextlib.suppress(Exception):  # the function has no such derivative
                 # Forward mode, since a masked NaN would spoil the reverse one.
                 row = jax.ShapeDtypeStruct((problem.dim,), problem.dtype)
-                return examiner.replace(exact_jacobian=Program.of(jax.jacfwd(cls._at, argnums=1), examiner, [(row,)]))
+                return examiner.replace(
+                    exact_jacobian=Program.derived(jax.jacfwd(cls._at, argnums=1), examiner, (row,))
+                )
         return examiner
 
     @property

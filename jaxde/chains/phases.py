@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxde._base.compiling import array_library, compiled, compiled_if_traced, is_outside_jit
+from jaxde._base.compiling import array_library, is_outside_jit
 from jaxde._base.module import tree_where
+from jaxde._base.programs import compiled, compiled_if_traced
 from jaxde._base.types import Count
 from jaxde.chains.plan import Plan, Step
 from jaxde.chains.schedule import next_phase

@@ -11,8 +11,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxde._base.arithmetic import round_to_int
-from jaxde._base.compiling import array_library, compiled, compiled_if_traced
+from jaxde._base.compiling import array_library
 from jaxde._base.module import tree_where
+from jaxde._base.programs import compiled, compiled_if_traced
 from jaxde._base.types import PyTree
 from jaxde.chains.phases import hand_over, own_of, window_of
 from jaxde.chains.setup import Setup

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._base.compiling import array_library, compiled, compiled_if_traced
+from jaxde._base.compiling import array_library
+from jaxde._base.programs import compiled, compiled_if_traced
 from jaxde._base.types import AnyArray, Count
 from jaxde.chains.phases import own_of, whole_window, window_of, with_phase
 from jaxde.chains.setup import Setup

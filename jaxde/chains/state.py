@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._base.aliases import earlier_names
-from jaxde._base.compiling import array_library
+from jaxde._base.compiling import array_library, for_caller, is_beyond_jax, is_outside_jit
 from jaxde._base.layout import Layout
 from jaxde._base.module import Module, static
 from jaxde._base.types import AnyArray, PyTree
@@ -43,7 +43,7 @@ class Schedule(NamedTuple):
     improved_at: Array  # the evaluations spent when the incumbent was found
     own_best: Points  # the present phase's best value, without its point
     stalled: Array  # the generations since that improved
-    is_starting: Array  # whether the phase has yet to make a generation
+    is_starting: Array | np.bool_  # whether the phase has yet to make a generation
     is_over: Array
     has_stagnated: Array  # whether `patience` has ended the chain
     key: Array  # for the solvers that start
@@ -172,3 +172,24 @@ def with_best(members: Points, best: Points) -> Points:
     row = members.argbest()
     is_replaced = (jnp.arange(len(members), dtype=jnp.int32) == row) & best.beats(members[row])
     return members.where(is_replaced, best[None])
+
+
+def state_for_caller(state: State, is_repeated: bool = False) -> State:
+    """Return the state in JAX arrays, or in NumPy's if the caller's JAX would round them. The aux stays as it is.
+
+    If this `is_repeated` for every generation, a program moves the arrays, which is many times quicker once compiled.
+    """
+    dtype = state.best.x.dtype
+    if is_beyond_jax(dtype) or not is_outside_jit():
+        return for_caller(state, dtype)
+    leaves, structure = jax.tree.flatten(state.replace(aux=None))
+    places = [place for place, leaf in enumerate(leaves) if isinstance(leaf, np.ndarray | np.generic)]
+    if not places:
+        return state
+    moved = (_moved if is_repeated else jax.device_put)([leaves[place] for place in places])
+    for place, array in zip(places, moved, strict=True):
+        leaves[place] = array
+    return jax.tree.unflatten(structure, leaves).replace(aux=state.aux)
+
+
+_moved = jax.jit(lambda arrays: arrays)

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import jax
 
+from jaxde._base import store
 from jaxde.cli.arguments import parser
 from jaxde.cli.cache import use_cache
 from jaxde.study.planning.blame import explained
@@ -30,6 +31,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         jax.config.update("jax_platforms", "cpu")  # a GPU on this machine may be a worker's
     if hasattr(arguments, "cache") and not arguments.no_cache and (argv is None or arguments.cache):
         use_cache(arguments.cache)
+    if hasattr(arguments, "cache") and argv is None and (arguments.no_cache or arguments.cache):
+        os.environ[store.VARIABLE] = "off" if arguments.no_cache else str(arguments.cache.absolute())
     try:
         status = arguments.command(arguments) or 0
         sys.stdout.flush()

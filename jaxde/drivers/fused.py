@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde._base.compiling import compiled
 from jaxde._base.module import once_per_module, tree_where
+from jaxde._base.programs import compiled
 from jaxde._base.types import Count
 from jaxde.chains import starting
 from jaxde.chains.phases import hand_over, own_of, solver_number, whole_window, window_of, with_phase

@@ -14,8 +14,9 @@ from jaxde._base.types import AnyArray
 from jaxde.chains import starting
 from jaxde.chains.phases import hand_over, own_of, solver_number, window_of, with_phase
 from jaxde.chains.setup import Setup
-from jaxde.chains.state import State
+from jaxde.chains.state import State, state_for_caller
 from jaxde.drivers import fused, stepped
+from jaxde.drivers.evaluating import Report, evaluation
 from jaxde.drivers.moment import Driver, Moment, Pace, known
 from jaxde.engine.record import Own, Record, Status
 from jaxde.operators.random import key_words
@@ -45,8 +46,8 @@ def start(setup: Setup, key: Array) -> tuple[State, BaseException | None]:
     x: AnyArray = starting.first_points(setup, key)
     count = setup.first_count
     points = x if count == len(x) else np.asarray(x)[:count]
-    evaluate = stepped.evaluation(setup.searches()[0], count, setup.problem.evaluator.with_outputs)
-    batch = evaluate(points, key_words(key), np.int32(-1), count)
+    evaluate = evaluation(setup.searches()[0], count, setup.problem.evaluator.with_outputs)
+    batch = evaluate(points, key_words(key), np.array(Report(count), np.int32))
     if batch.scores is None:
         return starting.blank(setup, x, key), batch.halt
     x = x if batch.halt is None else np.concatenate([batch.points, np.asarray(x)[count:]])
@@ -69,14 +70,21 @@ def keep_objects(update: Callable[..., State], state: State | None, scores: Scor
 
 
 def moments(
-    setup: Setup, state: State, key: Array, driver: Driver, pace: Pace, is_late: Callable[[int], bool] | None = None
+    setup: Setup,
+    state: State,
+    key: Array,
+    driver: Driver,
+    pace: Pace,
+    is_late: Callable[[int], bool] | None = None,
+    is_watched: bool = False,
 ) -> Iterator[Moment[State]]:
     """Run a state to its end, or to a halt. `is_late` says whether the phase at a position has had its time."""
     state = state.replace(proposal=None)
     while int(state.status) == Status.RUNNING:
         number = int(solver_number(setup, state))
         position = 0 if state.schedule is None else int(state.schedule.position)
-        read = functools.partial(_state_at, setup, state, number)
+        # Every state that a callback gets holds the other solvers' arrays, so they go to the device once.
+        read = functools.partial(_state_at, setup, state_for_caller(state) if is_watched else state, number)
         search = setup.searches()[number]
         for moment in driver(search, state.record, own_of(state, number), window_of(setup, state), key, pace):
             if moment.is_going and moment.halt is None and not (is_late and is_late(position)):

@@ -1,141 +1,113 @@
 """The stepped driver: a loop in Python, in which the solver's program and the objective take turns.
 
-The solver's program depends only on shapes and settings, so it serves every objective. A traced objective has a small
-program of its own, and another for its Jacobians. A host objective is called as it is.
+The solver's program depends only on shapes and settings, so it serves every objective and can be stored. One call of
+it, which is a *turn*, finishes a generation and proposes the next.
 """
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import ArrayLike
 
-from jaxde._base.compiling import compiled, in_precision
+from jaxde._base.compiling import in_precision
 from jaxde._base.module import Module, once_per_module, static
-from jaxde._base.types import AnyArray, PyTree
+from jaxde._base.packing import Packing
+from jaxde._base.programs import compiled
+from jaxde._base.types import AnyArray
+from jaxde.drivers.evaluating import Aux, Batch, Report, differentiation, evaluation
 from jaxde.drivers.moment import Moment, Pace
 from jaxde.engine import ladder
 from jaxde.engine.engine import Engine
 from jaxde.engine.phase import Search, cut_like
 from jaxde.engine.record import Own, Proposal, Record, Window, is_going
-from jaxde.operators.points import write_over
 from jaxde.operators.random import key_words
-from jaxde.problem.evaluator import Halted
-from jaxde.problem.objective import Objective
 from jaxde.problem.scores import Scores, padded
 
 
-class Batch(NamedTuple):
-    """Evaluated points. After a halt the finished ones lead, and `scores` has only those, or is None."""
+class _Carried(NamedTuple):
+    """What goes from turn to turn. The first turn of a phase has no generation to finish."""
 
-    points: AnyArray
-    scores: Scores | None
-    halt: BaseException | None = None
+    record: Record
+    own: Own
+    proposal: Proposal
+    is_proposed: Array | np.bool_
 
 
-class _Call(Module):
-    """A traced objective, for the first `rows` of some points. The others are a padded solver's spare rows."""
+class _Form(Module):
+    """How a turn's arguments are packed: the engine, the window and the key, which are fixed, and what is carried."""
 
-    objective: Objective
+    fixed: Packing = static()
+    carried: Packing = static()
     dtype: np.dtype = static()
     is_brief: bool = static()
-    rows: int = static()
 
     def in_precision(self) -> Self:
         return self
 
 
-class _ScoresCall(_Call):
-    with_outputs: bool = static()
-
-
-@compiled
-def _scores(call: _ScoresCall, points: Array, key: Array, nit: Array, count: Array) -> Scores:
-    scores = call.objective.scores(points[: call.rows], key, nit + 1, count, call.with_outputs)
-    return padded(scores._replace(aux=None), len(points))._replace(aux=scores.aux)
-
-
-@compiled
-def _jacobians(call: _Call, points: Array, zeros: Array) -> Array:
-    return write_over(zeros, call.objective.jacobians(points[: call.rows], height=zeros.shape[1]))
-
-
-def evaluation(search: Search, rows: int, with_outputs: bool) -> Callable[[AnyArray, Array, ArrayLike, int], Batch]:
-    """Return a function of points, a key, the generations so far and the number of leading points that count.
-
-    A traced objective is computed on the first `rows` of them, and so is compiled once.
-    """
-    evaluator = search.objective.evaluator
-    objective = search.objective.replace(jacobian=None)
-    call = _ScoresCall(
-        objective=objective, dtype=search.dtype, is_brief=search.is_brief, rows=rows, with_outputs=with_outputs
-    )
-
-    def in_program(points: AnyArray, key: Array, nit: ArrayLike, count: int) -> Batch:
-        return Batch(points, _scores(call, points, key, nit, np.int32(count)))
-
-    def on_host(points: AnyArray, key: Array, nit: ArrayLike, count: int) -> Batch:
-        points = np.asarray(points)
-        try:
-            scores = evaluator.scores(points[:count])
-        except Halted as halted:
-            order = [*halted.rows, *np.delete(np.arange(len(points)), halted.rows)]
-            return Batch(points[order], halted.scores, halted.__cause__)
-        return Batch(points, scores)
-
-    return in_program if evaluator.traceable else on_host
-
-
-class _Told(NamedTuple):
-    """What a turn accepts. The first turn of a phase has nothing to accept yet."""
-
-    is_given: Array | np.bool_
-    proposal: Proposal
-    scores: Scores
-    jacobians: Array | None
-
-
 @compiled
 def _turn(
-    engine: Engine, record: Record, own: Own, window: Window, key: Array, told: _Told
-) -> tuple[Record, Own, Proposal, Array]:
-    """Finish a generation and propose the next, in one call. An aux may be any object, so the driver keeps it."""
+    form: _Form, fixed: list, carried: list, scores: Scores, jacobians: Array | None
+) -> tuple[list, Array, Array]:
+    """Return what is carried on, the next points and a `Report`. An aux may be any object, so the driver keeps it."""
+    given, window, key = form.fixed.unpack(fixed)
+    engine = given.in_precision()
+    record, own, proposal, is_proposed = form.carried.unpack(carried)
     record = record.replace(aux=jnp.int32(-1))
-    scores = told.scores._replace(aux=jnp.arange(len(told.scores.values), dtype=jnp.int32))
-    accept = functools.partial(engine.accept, record, own, window, told.proposal, scores, told.jacobians)
-    record, own = lax.cond(told.is_given, accept, lambda: (record, own))
+    scores = scores._replace(aux=jnp.arange(len(scores.values), dtype=jnp.int32))
+    accept = functools.partial(engine.accept, record, own, window, proposal, scores, jacobians)
+    record, own = lax.cond(is_proposed, accept, lambda: (record, own))
     winner = record.aux
     record = record.replace(aux=None)
-    proposal = _propose(engine, record, own, window, key)
+    proposal = _propose(given, record, own, window, key)
     jacobian_count = engine.jacobian_count(record, own, window, proposal)
-    report = record.nfev, is_going(record, own), winner, proposal.size, jacobian_count
-    return record, own, proposal, jnp.stack([jnp.int32(entry) for entry in report])
+    report = proposal.size, record.nit + 1, jacobian_count, record.nfev, is_going(record, own), winner
+    after = _Carried(record, own, proposal, jnp.asarray(True))
+    # The barrier keeps XLA from computing the arrays anew inside their packing, and takes time to compile.
+    carried = form.carried.pack(after if form.is_brief else lax.optimization_barrier(after))
+    return carried, proposal.points, jnp.stack([jnp.int32(entry) for entry in report])
 
 
-@compiled
-def _propose(engine: Engine, record: Record, own: Own, window: Window, key: Array) -> Proposal:
-    proposal = engine.propose(record, own, window, key)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), proposal)
+_propose = compiled(Engine.propose)
 
 
-def _nothing_told(engine: Engine, record: Record, own: Own, window: Window, key: Array) -> _Told:
-    shapes = _propose.shapes(engine, record, own, window, key)
-    proposal = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
-    values = np.zeros(len(proposal.points), engine.dtype)
-    scores = Scores(values)
-    if engine.spec.reads_outputs:
-        scores = scores._replace(outputs=np.tile(values[:, None], record.output_count))
-    if record.best.violation is not None:
-        scores = scores._replace(violations=values, constraint_values=np.tile(values[:, None], record.constraint_count))
-    shape = engine.jacobian_rows, engine.jacobian_height(record), engine.dim
-    with in_precision(engine.dtype):
-        return _Told(np.False_, proposal, scores, jax.device_put(np.zeros(shape, engine.dtype)) if shape[0] else None)
+class _Turns:
+    """One kind of generation, made ready for a phase."""
+
+    def __init__(self, engine: Engine, record: Record, own: Own, window: Window, key: Array):
+        self.dtype = engine.dtype
+        shapes = _propose.shapes(engine, record, own, window, key)
+        proposal = jax.tree.map(lambda shape: np.zeros(shape.shape, shape.dtype), shapes)
+        values = np.zeros(len(proposal.points), engine.dtype)
+        self.no_scores = Scores(values)
+        if engine.spec.reads_outputs:
+            self.no_scores = self.no_scores._replace(outputs=np.tile(values[:, None], record.output_count))
+        if record.best.violation is not None:
+            columns = np.tile(values[:, None], record.constraint_count)
+            self.no_scores = self.no_scores._replace(violations=values, constraint_values=columns)
+        shape = engine.jacobian_rows, engine.jacobian_height(record), engine.dim
+        carried = _Carried(record, own, proposal, np.False_)
+        with in_precision(self.dtype):
+            self.no_jacobians = jax.device_put(np.zeros(shape, engine.dtype)) if engine.jacobian_rows else None
+            fixed = Packing.of((engine, window, key))
+            self.packing = Packing.of(carried)
+            self.form = _Form(fixed=fixed, carried=self.packing, dtype=engine.dtype, is_brief=engine.is_brief)
+            self.fixed = jax.device_put(fixed.pack((engine, window, key)))
+        self.first = self.packing.pack(carried)
+
+    def __call__(self, carried: list, scores: Scores, jacobians: Array | None) -> tuple[list, Array, Array]:
+        return _turn(self.form, self.fixed, carried, scores, jacobians)
+
+    def cut_short(self, carried: list, points: AnyArray, count: int) -> list:
+        """Keep only the points that were evaluated before a halt."""
+        whole = self.packing.unpack(carried)
+        return self.packing.pack(whole._replace(proposal=whole.proposal._replace(points=points, size=np.int32(count))))
 
 
 @once_per_module
@@ -148,71 +120,51 @@ def moments(
 ) -> Iterator[Moment[tuple[Record, Own]]]:
     """Run a phase, with a moment after every generation."""
     unpadded = own.slot
-    aux = _Aux(record.aux)
+    aux = Aux(record.aux)
     record = record.replace(aux=None)
     own = own._replace(slot=ladder.padded_slot(search.engine, record, own))
-    with in_precision(search.dtype):
-        window, key = jax.device_put((window, key_words(key)))  # a typed key takes longer to pass
-    slopes = _Call(
-        objective=search.objective, dtype=search.dtype, is_brief=search.is_brief, rows=search.engine.jacobian_rows
-    )
+    key = key_words(key)  # a typed key takes longer to pass
+    differentiate = differentiation(search)
 
-    def whole(record: Record, own: Own, aux: _Aux) -> tuple[Record, Own]:
+    def whole(turns: _Turns, carried: list, aux: Aux) -> tuple[Record, Own]:
+        record, own, *_ = turns.packing.unpack(carried)
         with in_precision(search.dtype):
             return record.replace(aux=aux.read()), own._replace(slot=cut_like(own.slot, unpadded))
 
     for engine in _kinds(search) if own.is_starting else _kinds(search)[-1:]:
-        nothing = _nothing_told(engine, record, own, window, key)
-        with_outputs = engine.spec.reads_outputs
-        evaluate = evaluation(search, ladder.unpadded_rows(search.engine, len(nothing.scores.values)), with_outputs)
-        record, own, proposal, report = _turn(engine, record, own, window, key, nothing)
-        nfev, is_due, _, count, jacobian_count = np.asarray(report).tolist()
-        while is_due:
-            points, scores, halt = (
-                evaluate(proposal.points, key, record.nit, count) if count else Batch(proposal.points, nothing.scores)
-            )
-            if scores is not None:
-                if halt is not None:
-                    proposal = _cut_short(engine, proposal, points, len(scores.values))
-                read = padded(scores._replace(aux=None, outputs=scores.outputs if with_outputs else None), len(points))
-                if read.outputs is None:  # a halt may leave none
-                    read = read._replace(outputs=nothing.scores.outputs)
-                jacobians = _jacobians(slopes, points, nothing.jacobians) if jacobian_count else nothing.jacobians
-                record, own, proposal, report = _turn(
-                    engine, record, own, window, key, _Told(np.True_, proposal, read, jacobians)
-                )
-                nfev, is_due, winner, count, jacobian_count = np.asarray(report).tolist()
-                aux = aux if winner < 0 or scores.aux is None else _Aux(scores.aux, winner)
-            yield Moment(functools.partial(whole, record, own, aux), nfev, bool(is_due), halt)
-            if halt is not None:
+        turns = _Turns(engine, record, own, window, key)
+        rows = len(turns.no_scores.values)
+        with_outputs = turns.no_scores.outputs is not None
+        evaluate = evaluation(search, ladder.unpadded_rows(search.engine, rows), with_outputs)
+        carried, points, array = turns(turns.first, turns.no_scores, turns.no_jacobians)
+        report = Report(*np.asarray(array).tolist())
+        while report.is_going:
+            batch = evaluate(points, key, array) if report.size else Batch(points, turns.no_scores)
+            if (scores := batch.scores) is not None:
+                if batch.halt is not None:
+                    carried = turns.cut_short(carried, batch.points, len(scores.values))
+                told = padded(scores._replace(aux=None, outputs=scores.outputs if with_outputs else None), rows)
+                if with_outputs and told.outputs is None:  # a halt may leave none
+                    told = told._replace(outputs=turns.no_scores.outputs)
+                jacobians = turns.no_jacobians
+                if jacobians is not None and report.jacobian_count:
+                    jacobians = differentiate(points, jacobians)
+                carried, points, array = turns(carried, told, jacobians)
+                report = Report(*np.asarray(array).tolist())
+                aux = aux if report.winner < 0 or scores.aux is None else Aux(scores.aux, report.winner)
+            yield Moment(functools.partial(whole, turns, carried, aux), report.nfev, bool(report.is_going), batch.halt)
+            if batch.halt is not None:
                 return
             if engine.is_starting:  # a sample takes one generation
+                record, own, *_ = turns.packing.unpack(carried)
                 break
+        if not report.is_going:
+            return
 
 
-def _cut_short(engine: Engine, proposal: Proposal, points: AnyArray, count: int) -> Proposal:
-    """Return the proposal with only the points that were evaluated before a halt."""
-    with in_precision(engine.dtype):
-        return proposal._replace(points=jnp.asarray(points), size=jax.device_put(np.int32(count)))
-
-
-class _Aux(NamedTuple):
-    """The incumbent's aux, or a batch's aux with the incumbent's row in it."""
-
-    whole: PyTree
-    row: int | None = None
-
-    def read(self) -> PyTree:
-        if self.row is None:
-            return self.whole
-        if isinstance(self.whole, np.ndarray):  # of a host's objects
-            return self.whole[self.row]
-        return jax.tree.map(lambda rows: jax.device_put(np.asarray(rows)[self.row]), self.whole)
-
-
-def compile_phase(search: Search, record: Record, own: Own, window: Window, key: Array) -> None:
-    """Compile the solver's programs for a phase like this one."""
+def compile_kind(search: Search, kind: int, record: Record, own: Own, window: Window, key: Array) -> None:
+    """Compile or load the solver's program for one of its kinds of generation."""
     record = record.replace(aux=None)
-    own = own._replace(slot=ladder.padded_slot(search.engine, record, own._replace(is_starting=jnp.asarray(True))))
-    for engine in _kinds(search):
-        _turn(engine, record, own, window, key_words(key), _nothing_told(engine, record, own, window, key_words(key)))
+    own = own._replace(slot=ladder.padded_slot(search.engine, record, own._replace(is_starting=np.True_)))
+    turns = _Turns(_kinds(search)[kind], record, own, window, key_words(key))
+    _turn.prepare(turns.form, turns.fixed, turns.first, turns.no_scores, turns.no_jacobians)

@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde._base import checks
-from jaxde._base.compiling import compiled, in_precision
+from jaxde._base.compiling import in_precision
 from jaxde._base.layout import namespace
 from jaxde._base.module import Module, once_per_module, static, tree_where
+from jaxde._base.programs import compiled
 from jaxde._base.types import Count
 from jaxde.chains import starting
 from jaxde.chains.phases import hand_over, own_of, window_of, with_phase

@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from jaxde._base.compiling import array_library, compiled
+from jaxde._base.compiling import array_library
 from jaxde._base.module import Module, static
+from jaxde._base.programs import compiled
 from jaxde._base.types import Count
 from jaxde.engine.engine import Engine
 from jaxde.engine.record import Own, Proposal, Record, Slot, Window, is_going, unevaluated

@@ -67,7 +67,7 @@ class Own(NamedTuple):
     nit: Array
     best: Points  # the phase's best value, without its point
     stalled: Array  # the generations since that improved
-    is_starting: Array  # whether the phase has yet to make a generation
+    is_starting: Array | np.bool_  # whether the phase has yet to make a generation
     outcome: Array  # a `Status`, which is `RUNNING` until the phase is over
 
 

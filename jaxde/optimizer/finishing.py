@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.compiling import array_library, compiled, in_precision, is_outside_jit
+from jaxde._base.compiling import array_library, in_precision, is_outside_jit
 from jaxde._base.module import tree_where
+from jaxde._base.programs import compiled
 from jaxde.chains.phases import own_of, with_status
 from jaxde.chains.setup import Setup
-from jaxde.chains.state import State
+from jaxde.chains.state import State, state_for_caller
 from jaxde.contract import Solver
 from jaxde.engine.engine import Engine
 from jaxde.engine.phase import Search
@@ -22,7 +23,7 @@ from jaxde.engine.record import Record, Slot, Status, Window, newcomer, unevalua
 from jaxde.operators import Points
 from jaxde.operators.random import ANY_KEY, key_words
 from jaxde.optimizer.binding import task_of
-from jaxde.optimizer.halting import end_by, state_for_caller
+from jaxde.optimizer.halting import end_by
 from jaxde.optimizer.last_phases import LastPhases, has_ended_with
 from jaxde.problem import Problem
 from jaxde.problem.objective import Objective

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import jax
-import numpy as np
-
-from jaxde._base.compiling import for_caller, is_beyond_jax, is_outside_jit
+from jaxde._base.compiling import for_caller
 from jaxde.chains.phases import with_status
-from jaxde.chains.state import State
+from jaxde.chains.state import State, state_for_caller
 from jaxde.engine.record import Status
 from jaxde.problem.workers import OutOfTime, WorkerDied
 from jaxde.results.result import result_for
@@ -19,19 +16,6 @@ class Interrupted(KeyboardInterrupt):
     def __init__(self, state: State):
         super().__init__()
         self.state = state
-
-
-def state_for_caller(state: State) -> State:
-    """Return the state in JAX arrays, or in NumPy's if the caller's JAX would round them. The aux stays as it is."""
-    dtype = state.best.x.dtype
-    if is_beyond_jax(dtype) or not is_outside_jit():
-        return for_caller(state, dtype)
-    arrays = jax.tree.map(_on_device, state.replace(aux=None))
-    return arrays.replace(aux=state.aux)
-
-
-def _on_device(leaf: object) -> object:
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray | np.generic) else leaf
 
 
 def end_by(halt: BaseException | None, state: State) -> State:

@@ -8,7 +8,8 @@ import math
 import numpy as np
 from jax import Array
 
-from jaxde._base.compiling import array_library, compiled, in_precision, is_outside_jit
+from jaxde._base.compiling import array_library, in_precision, is_outside_jit
+from jaxde._base.programs import compiled
 from jaxde._base.types import Count
 from jaxde.drivers import stepped
 from jaxde.engine.engine import Engine

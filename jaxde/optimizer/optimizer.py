@@ -18,7 +18,7 @@ from jaxde._base.layout import namespace, unmasked
 from jaxde._base.module import Module, initialise, replace_unchecked, settings
 from jaxde._base.types import Count, PyTree
 from jaxde.chains.setup import Setup
-from jaxde.chains.state import State
+from jaxde.chains.state import State, state_for_caller
 from jaxde.contract import Algorithm, Solver
 from jaxde.drivers import told
 from jaxde.engine.record import MOST_EVALUATIONS
@@ -26,7 +26,6 @@ from jaxde.engine.stages import rows_worth_a_stage
 from jaxde.operators.random import key_words
 from jaxde.optimizer import routes
 from jaxde.optimizer.binding import bind, check_front, history_counts, starting_points, task_of, with_evaluator_for
-from jaxde.optimizer.halting import state_for_caller
 from jaxde.optimizer.resuming import resume
 from jaxde.optimizer.tracing import trace_functions
 from jaxde.problem import Problem
@@ -211,7 +210,7 @@ class Optimizer(Module):
 
     def step(self, state: State, key: Array) -> State:
         """One generation: `ask`, evaluate, `tell`. After the end of the run it changes nothing."""
-        return state_for_caller(routes.step(self._last_traced(), state, _check_key(key)))
+        return state_for_caller(routes.step(self._last_traced(), state, _check_key(key)), is_repeated=True)
 
     def advance(self, state: State, key: Array, until: Count | None = None) -> State:
         """Step until the run ends or, sooner, until at least `until` evaluations are spent in all."""

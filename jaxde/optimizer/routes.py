@@ -5,7 +5,8 @@ from __future__ import annotations
 from jax import Array
 
 from jaxde._base import checks
-from jaxde._base.compiling import compiled, is_outside_jit
+from jaxde._base.compiling import is_outside_jit
+from jaxde._base.programs import compiled
 from jaxde._base.types import Count
 from jaxde.chains import starting
 from jaxde.chains.phases import hand_over

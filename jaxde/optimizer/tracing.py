@@ -6,9 +6,10 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxde._base.compiling import compiled, in_precision
+from jaxde._base.compiling import in_precision
 from jaxde._base.identity import bytecode_digest, digest, has_users_code, ingredients
 from jaxde._base.module import replace_unchecked
+from jaxde._base.programs import compiled
 from jaxde.chains import starting
 from jaxde.chains.phases import own_of, window_of
 from jaxde.chains.setup import WORK_PER_COORDINATE, Setup

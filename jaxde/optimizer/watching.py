@@ -7,29 +7,26 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import jax
-import numpy as np
 from jax import Array
 
-from jaxde._base.compiling import in_precision, is_outside_jit
+from jaxde._base.compiling import is_outside_jit
 from jaxde._base.interrupts import watching_for_interrupts
 from jaxde._base.module import replace_unchecked
-from jaxde.chains import starting
-from jaxde.chains.phases import hand_over, own_of, window_of, with_status
+from jaxde.chains.phases import with_status
 from jaxde.chains.setup import Setup
-from jaxde.chains.state import State
+from jaxde.chains.state import State, state_for_caller
 from jaxde.chains.timing import TimeShares
 from jaxde.drivers import running, stepped
+from jaxde.drivers.ahead import CompilingAhead
 from jaxde.drivers.moment import Moment
 from jaxde.engine.record import Status, is_unlimited
 from jaxde.optimizer import routes
-from jaxde.optimizer.halting import Interrupted, end_by, state_for_caller
+from jaxde.optimizer.halting import Interrupted, end_by
 from jaxde.optimizer.progress import progress_bar
 from jaxde.problem.objective import Scorer
-from jaxde.problem.scores import Scores
 from jaxde.problem.workers import OutOfTime
 
 Whole = TypeVar("Whole")
@@ -67,33 +64,35 @@ class Watch:
     def _run(self, setup: Setup, key: Array, state: State | None) -> State:
         problem = setup.problem
         with contextlib.ExitStack() as stack:
-            # Only an evaluation can tell how many constraints and outputs a state must hold.
-            is_plain = not (problem.constrained or problem.evaluator.with_outputs)
-            compiling = _compile_ahead(stack, setup, state, key) if is_plain else []
+            is_watched = self.callback is not None
+            driver = running.driver_for(setup, is_watched)
+            ahead = stack.enter_context(CompilingAhead(setup, key, is_wanted=driver is stepped.moments))
+            ahead.start(state)
             raise_if_interrupted = stack.enter_context(watching_for_interrupts())
             first = routes.init(setup, key) if state is None else state
             show = stack.enter_context(progress_bar(setup, first, self.deadline)) if self.progress else None
-            compiling = compiling or _compile_ahead(stack, setup, first, key)
+            ahead.start(first)
 
             def asks_to_stop(moment: Moment[State]) -> bool:
                 if show is not None:
                     show(moment)
-                verdict = self.callback is not None and bool(self.callback(state_for_caller(moment.read())))
+                verdict = self.callback is not None and bool(
+                    self.callback(state_for_caller(moment.read(), is_repeated=True))
+                )
                 raise_if_interrupted()
                 return verdict
 
-            def moments() -> Iterator[Moment[State]]:
-                if compiling and not first.done:
-                    wait(compiling[:1])  # or the first phase would be compiled twice
-                driver = running.driver_for(setup, is_watched=self.callback is not None)
-                yield from running.moments(setup, first, key, driver, self.pace(setup.budget), self._time_shares(setup))
-
+            moments = running.moments(
+                setup, first, key, driver, self.pace(setup.budget), self._time_shares(setup), is_watched
+            )
             try:
-                last, halt = self.follow(moments(), first, problem.evaluator, asks_to_stop)
+                last, halt = self.follow(moments, first, problem.evaluator, asks_to_stop)
             except (jax.errors.JaxRuntimeError, ValueError) as error:
                 if setup.has_gradients and "callback" in str(error).lower():
                     error.add_note(_BLAME_THE_GRADIENT)
                 raise
+            if halt is None:
+                ahead.finish()
         return end_by(halt, last)
 
     def follow(
@@ -134,35 +133,6 @@ class Watch:
             return verdict
 
         return is_late
-
-
-def _compile_ahead(stack: contextlib.ExitStack, setup: Setup, state: State | None, key: Array) -> list[Future]:
-    """Compile a chain's phases in a thread while a pool works, so that it need not wait for them."""
-    if setup.plan is None or not setup.problem.evaluator.has_pool:
-        return []
-    x64 = jax.enable_x64.value
-
-    def submit(thread: ThreadPoolExecutor, task: Callable, *arguments: object) -> Future:
-        # The caller's setting may be local to their thread.
-        return thread.submit(jax.enable_x64(x64)(task), *arguments)
-
-    def compile_start() -> None:
-        x = np.asarray(starting.first_points(setup, key))
-        hand_over(setup, running.begin(setup, x, key, Scores(np.zeros(setup.first_count, x.dtype))))
-
-    def compile_phase(number: int) -> None:
-        like = state or starting.blank(setup, np.zeros((setup.first_count, setup.problem.dim), setup.dtype), key)
-        with in_precision(setup.dtype):
-            stepped.compile_phase(
-                setup.searches()[number], like.record, own_of(like, number), window_of(setup, like), key
-            )
-
-    for_start, for_phases = ThreadPoolExecutor(1), ThreadPoolExecutor(1)
-    for thread in (for_start, for_phases):
-        stack.callback(thread.shutdown, wait=False, cancel_futures=True)
-    if state is None:
-        submit(for_start, compile_start)
-    return [submit(for_phases, compile_phase, number) for number in range(len(setup.solvers))]
 
 
 class _Pace:

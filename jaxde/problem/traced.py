@@ -85,7 +85,7 @@ class Traced(Evaluator):
         row = jax.ShapeDtypeStruct((self.layout.dim,), self.dtype)
         for jacobian in traced._modes_of_differentiation():
             with contextlib.suppress(Exception), in_precision(self.dtype):  # whatever is wrong shows in `traced` too
-                return Program.of(jacobian(values, argnums=1), source, [(row,)])
+                return Program.derived(jacobian(values, argnums=1), source, (row,))
         return None
 
     @property

@@ -12,6 +12,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -92,8 +93,8 @@ def in_this_process(name: str) -> float:
     return first if name in FIRST else statistics.median(timed() for _ in range(TRIES))
 
 
-def in_new_process(name: str, folder: Path) -> float:
-    environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "0"}
+def in_new_process(name: str, folder: Path, store: str = "off") -> float:
+    environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "0", "JAXDE_CACHE": store}
     return float(subprocess.check_output([sys.executable, __file__, "--only", name], env=environment))
 
 
@@ -120,6 +121,10 @@ def main() -> None:
             print(
                 f"{rows[-1][0]}: {rows[-1][1]} against {spread(times, '{:.1f}', '')}, which is {ratio:.2f}", flush=True
             )
+        if name in FIRST and "SciPy" not in name:
+            with tempfile.TemporaryDirectory() as store:
+                _, *later = (in_new_process(name, folders[0], store) for _ in range(1 + TRIES))
+            rows.append(["the same, with the programs stored", spread(later, "{:.1f}", " s")])
     publish("first call", ["", "processor time"], rows, machine(["scipy"]), per_version=True)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.metadata
+import os
 import platform
 import re
 import statistics
@@ -27,6 +28,10 @@ class Timing(NamedTuple):
     @property
     def median(self) -> float:
         return statistics.median(self.nanoseconds)
+
+
+# A timing starts with no stored program, unless it names a store of its own.
+os.environ["JAXDE_CACHE"] = "off"
 
 
 def spread(values: Sequence[float], form: str = "{:,.0f}", unit: str = " ns") -> str:

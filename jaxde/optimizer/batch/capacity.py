@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import jax
 from jax import Device
 
-from jaxde._base.compiling import compiled
 from jaxde._base.machine import core_count, memory_limit
+from jaxde._base.programs import compiled
 from jaxde._base.types import PyTree
 from jaxde.chains import starting
 from jaxde.chains.phases import own_of, window_of

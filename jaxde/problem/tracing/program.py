@@ -81,6 +81,11 @@ class Program(Module):
         """`program(*arguments)` is `function(owner, *arguments)` as it is now, for arguments like the examples."""
         return cls(traces={_shapes(example): _trace(function, owner, example) for example in examples})
 
+    @classmethod
+    def derived(cls, function: Callable, owner: PyTree, example: tuple) -> Program:
+        """As `of`, for a function such as a derivative, whose parts from the user have been checked already."""
+        return cls(traces={_shapes(example): _trace(function, owner, example, is_checked=True)})
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.traces[_shapes(arguments)](*jax.tree.leaves(arguments))
 
@@ -89,7 +94,7 @@ def _shapes(arguments: tuple) -> tuple:
     return tuple(leaf.shape for leaf in jax.tree.leaves(arguments))
 
 
-def _trace(function: Callable, owner: PyTree, example: tuple) -> Trace:
+def _trace(function: Callable, owner: PyTree, example: tuple, is_checked: bool = False) -> Trace:
     structure: Any = jax.tree.structure((owner, example))
     numbers = jax.tree.leaves(owner)
 
@@ -115,7 +120,7 @@ def _trace(function: Callable, owner: PyTree, example: tuple) -> Trace:
             raise IndexError(trouble)
         return Trace(constants=constants, numbers=numbers, scalars=scalars, operations=operations)
 
-    return faithful_trace(attempt)
+    return attempt() if is_checked else faithful_trace(attempt)
 
 
 def _uninspected(call: Callable, numbers: list, output: PyTreeDef) -> Trace:

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxde._base.compiling import compiled
 from jaxde._base.module import Module, static
+from jaxde._base.programs import compiled
 from jaxde._base.space import LogScale
 from jaxde.problem import Problem
 from jaxde.problem.residuals import Residuals
