@@ -246,3 +246,20 @@ def test_the_history_counts_polishing_where_it_took_place():
     result = jaxde.minimize(fun, [-5, -5], 5, host=True, key=KEY, budget=500, polish=100, **options)
     assert result.nfev < 400 and result.fun < 1e-12
     np.testing.assert_array_equal(result.history[: result.nfev], np.minimum.accumulate(list(map(bowl, fun.points))))
+
+
+@pytest.mark.parametrize(
+    "place", ["optimizer.finishing._winners", "optimizer.finishing._mean", "api.examining.findings_at"]
+)
+def test_ctrl_c_between_the_last_phases_keeps_the_result(place, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(f"jaxde.{place}", interrupt)
+    if "finishing" in place:
+        result = noisy_run(fun := Recorded(bowl))
+    else:
+        fun = Recorded(lambda x: np.array([*x, 1]))
+        with pytest.warns(RuntimeWarning):
+            result = jaxde.least_squares(fun, [-5, -5], 5, host=True, key=KEY, budget=200, algorithm="jSO")
+    assert (result.status, result.nfev) == (Status.INTERRUPTED, len(fun.points)) and np.isfinite(result.fun)

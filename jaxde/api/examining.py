@@ -19,7 +19,7 @@ from jaxde._base.types import AnyArray, Count
 from jaxde.contract import Solver
 from jaxde.engine.engine import Engine
 from jaxde.engine.phase import Search
-from jaxde.engine.record import Record, Status, unevaluated
+from jaxde.engine.record import Status, unevaluated
 from jaxde.operators.generation import GRADIENT_COST
 from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer.last_phases import LastPhases
@@ -109,7 +109,10 @@ class Examiner(Module):
         model = self.model
         layout = model.problem.layout
         phases = LastPhases(budget)
-        record, at_x, found = self._measure(phases, result)
+        at_x, found = None, None
+        with phases.keeping_interrupts():
+            at_x, found = self._measure(phases, result)
+        found = found or unknown(model, result.state.best.x, Caveat.UNFINISHED.value)
         with in_precision(model.dtype):
             xp = array_library()
             if not is_outside_jit():  # computed again, for the sake of its derivatives
@@ -118,6 +121,7 @@ class Examiner(Module):
             stderr, covariance = without_derivative((found.stderr, found.covariance), (model.reading, residuals))
             status = xp.where(found.is_too_small, Status.UNDERFLOW.value, result.status)
             is_interrupted = isinstance(phases.halt, KeyboardInterrupt | WorkerDied)
+            success = xp.asarray(result.success) & ~xp.asarray(found.is_too_small) & (not is_interrupted)
             own = {
                 "stderr": layout.shaped(for_caller(stderr, model.dtype)),
                 "on_bound": layout.shaped(for_caller(found.on_bound, model.dtype)),
@@ -125,11 +129,9 @@ class Examiner(Module):
                 "residuals": residuals,
                 "dof": found.dof,
                 "caveat_code": found.caveat,
-                "nfev": jnp.asarray(record.nfev),
+                "nfev": jnp.asarray((phases.latest or result).nfev),
                 "status": jnp.asarray(Status.INTERRUPTED.value if is_interrupted else status, jnp.int32),
-                "success": jnp.asarray(
-                    xp.asarray(result.success) & ~xp.asarray(found.is_too_small) & (not is_interrupted)
-                ),
+                "success": jnp.asarray(success),
             }
         fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
         fit = Fit(**fields | for_caller(own, model.dtype), layout=layout).with_attachments_of(result)
@@ -138,8 +140,8 @@ class Examiner(Module):
             raise phases.halt
         return fit
 
-    def _measure(self, phases: LastPhases, result: Result) -> tuple[Record, Outputs | None, Findings]:
-        """Run the two phases. Return the record after them, the functions' outputs at x, and the error bars."""
+    def _measure(self, phases: LastPhases, result: Result) -> tuple[Outputs | None, Findings]:
+        """Run the two phases. Return the functions' outputs at x, and the error bars."""
         model = self.model
         xp = array_library()
         is_host = not self.traceable
@@ -152,16 +154,16 @@ class Examiner(Module):
             best=point[0], history=x[:0], traces=None, aux=self._no_aux(x), output_count=count
         )
         if is_host and int(result.status) == Status.INTERRUPTED:
-            return record, None, unknown(model, x)
+            return None, unknown(model, x)
 
         cost = 1 if self.exact_jacobian is None else GRADIENT_COST
         record, own = phases.run(self._search(AtPoint(outputs=count)), record, point, cost, ANY_KEY)
         at_x = record.aux
         exact = own.slot.memory if count else None
         if not model.coordinates or (is_host and not result.success):
-            return record, at_x, unknown(model, x)
+            return at_x, unknown(model, x)
         if phases.halt is not None or at_x.columns is None:
-            return record, at_x, unknown(model, x, Caveat.UNFINISHED.value)
+            return at_x, unknown(model, x, Caveat.UNFINISHED.value)
 
         probing, is_sound = probing_for(model, at_x, exact)
         calls = xp.where(xp.asarray(is_sound).all(), 0, POINTS_PER_PARAMETER * len(model.coordinates))
@@ -171,12 +173,10 @@ class Examiner(Module):
             record, own = phases.run(self._search(probing), record, point, calls, ANY_KEY)
             probes = own.slot.memory
         if phases.halt is not None:
-            return record, at_x, unknown(model, x, Caveat.UNFINISHED.value)
-        return (
-            record,
-            at_x,
-            findings_at(model, x, at_x, exact, probes, result.success, state.best.fitness if is_host else None),
-        )
+            return at_x, unknown(model, x, Caveat.UNFINISHED.value)
+        # Only a host function can have changed since the search.
+        recorded = state.best.fitness if is_host else None
+        return at_x, findings_at(model, x, at_x, exact, probes, result.success, recorded)
 
     def _no_aux(self, x: Array) -> Outputs | None:
         """A compiled loop must know the shapes of the aux before it begins."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
@@ -44,7 +45,8 @@ class CompilingAhead:
 
     def finish(self) -> None:
         """Wait for what is under way, so that nothing goes on after the run."""
-        self.threads.shutdown(cancel_futures=True)
+        with contextlib.suppress(KeyboardInterrupt):  # the run has its result
+            self.threads.shutdown(cancel_futures=True)
 
     def start(self, state: State | None) -> None:
         """Begin, for a run that has this state, or with None for a new one."""

@@ -67,17 +67,20 @@ def finish(
     # Under a time limit, confirm with a ninth of the evaluations made so far.
     if deadline < math.inf and int(state.status) != Status.BUDGET:
         confirming = min(confirming, max(2, int(state.nfev) // 9))
-    if polishing:
-        record = _polished(phases, setup, problem, record, polishing, key, deadline)
-    if confirming:
-        record = _confirmed(phases, setup, problem, state, record, confirming, key)
+    with phases.keeping_interrupts():
+        if polishing:
+            record = _polished(phases, setup, problem, record, polishing, key, deadline)
+        if confirming:
+            record = _confirmed(phases, setup, problem, state, record, confirming, key)
+    if phases.halt is not None and phases.latest is not None:  # the evaluations of unfinished confirming count too
+        record = phases.latest.replace(best=record.best, aux=record.aux, status=record.status)
     with in_precision(setup.dtype):
         state = state.with_record(record.replace(nit=state.nit, stalled=state.stalled, traces=state.traces))
     if isinstance(phases.halt, WorkerDied):
         end_by(phases.halt, state)
-    return state_for_caller(
-        with_status(state, Status.INTERRUPTED) if isinstance(phases.halt, KeyboardInterrupt) else state
-    )
+    if isinstance(phases.halt, KeyboardInterrupt):
+        state = with_status(state, Status.INTERRUPTED)
+    return state_for_caller(state)
 
 
 def _search(setup: Setup, problem: Problem, engine: Engine, record: Record, population: Points) -> Search:
@@ -148,13 +151,8 @@ def _confirmed(
 
     winners = _winners(engine, race.slot.population)
     # With no value for an incumbent, the first that the winner gets makes it one, and brings its aux.
-    measured, last = phases.run(
-        search,
-        raced.replace(best=jax.tree.map(lambda field: xp.asarray(field)[0], winners)),
-        winners,
-        evaluations // 2,
-        key,
-    )
+    no_value = jax.tree.map(lambda field: xp.asarray(field)[0], winners)
+    measured, last = phases.run(search, raced.replace(best=no_value), winners, evaluations // 2, key)
     best = _mean(engine, last.slot)
     has_mean = xp.asarray(last.slot.memory).sum() > 0
     if is_outside_jit():

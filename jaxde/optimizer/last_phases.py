@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from jax import Array
@@ -28,6 +30,17 @@ class LastPhases:
 
     budget: int
     halt: BaseException | None = None
+    latest: Record | None = None  # as the last phase left it
+
+    @contextlib.contextmanager
+    def keeping_interrupts(self) -> Iterator[None]:
+        """Make a Ctrl-C between two phases a halt too, so that it does not cost the run its result."""
+        try:
+            yield
+        except KeyboardInterrupt as interrupt:
+            if not is_outside_jit():
+                raise
+            self.halt = interrupt
 
     def run(
         self,
@@ -60,7 +73,8 @@ class LastPhases:
         else:
             return record, own
         status = xp.where(xp.asarray(after.status) == Status.TARGET.value, after.status, record.status)
-        return after.replace(status=status), own
+        self.latest = after.replace(status=status)
+        return self.latest, own
 
 
 def has_ended_with(record: Record, *statuses: Status) -> Array:

@@ -76,11 +76,9 @@ class Watch:
             def asks_to_stop(moment: Moment[State]) -> bool:
                 if show is not None:
                     show(moment)
-                verdict = self.callback is not None and bool(
-                    self.callback(state_for_caller(moment.read(), is_repeated=True))
-                )
+                verdict = self.callback is not None and self.callback(state_for_caller(moment.read(), is_repeated=True))
                 raise_if_interrupted()
-                return verdict
+                return bool(verdict)
 
             moments = running.moments(
                 setup, first, key, driver, self.pace(setup.budget), self._time_shares(setup), is_watched
