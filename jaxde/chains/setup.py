@@ -27,8 +27,6 @@ from jaxde.problem.tracing import Program
 
 # Unoptimised generations are up to ten times as slow. The work is counted as `work_of` counts it.
 _WORK_OF_A_BRIEF_RUN = 1e7
-# A stepped generation spends most of its time outside its arithmetic, so a run may be longer.
-_COORDINATES_OF_A_BRIEF_STEPPED_RUN = 1e6
 WORK_PER_COORDINATE = 100
 """The work of the search itself, for one coordinate of one point."""
 
@@ -108,7 +106,7 @@ class Setup(Module):
             is_noisy=problem.noisy,
             has_gradients=self.has_gradients,
             history_at=self.history_at,
-            is_brief=self.plan is not None and self.budget * problem.dim <= _COORDINATES_OF_A_BRIEF_STEPPED_RUN,
+            is_brief=self.is_short_for(0),
         )
 
     @once_per_module
