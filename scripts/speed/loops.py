@@ -21,7 +21,7 @@ import jaxde
 
 from measure import machine, publish
 
-CALLS, SETTLED = 1000, 50
+CALLS, SETTLED = 200, 50
 BOUNDS = [(-5, 5)] * 2
 LOOPS: dict[str, Callable[[float, int], object]] = {
     "SciPy's `differential_evolution`, NumPy": lambda c, seed: optimize.differential_evolution(
