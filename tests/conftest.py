@@ -52,6 +52,13 @@ def compile_quickly(request, monkeypatch):
         monkeypatch.setattr(compiler, "get_compile_options", quick)
 
 
+@pytest.fixture(autouse=True)
+def one_core_each(request, monkeypatch):
+    """Every core runs a test already, so only the drivers' tests compile later phases on another."""
+    if request.path.parent.name != "drivers":
+        monkeypatch.setattr("jaxde.drivers.ahead.core_count", lambda: 1)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_programs():
     """A process can hold only so many compiled programs before it runs out of memory maps."""
