@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import abc
+
 from jaxde.contract.solver import Solver
 
 # Up to here, calling a program takes longer than its rows do.
@@ -9,12 +11,12 @@ _LEAST_ROWS = 64
 _MOST_PADDED_COORDINATES = 2**14
 
 
-class Paddable:
+class Paddable(abc.ABC):
     """One of jaxde's own solvers that can have spare rows. It then reads its size from `gen.true_size`."""
 
+    @abc.abstractmethod
     def padded(self, dim: int) -> Solver | None:
         """Return the solver with spare rows, or None if its settings do not allow that."""
-        raise NotImplementedError
 
 
 def padded(solver: Solver, dim: int) -> Solver | None:

@@ -22,7 +22,7 @@ from jaxde.engine.record import Own, Record, Status
 from jaxde.operators.random import key_words
 from jaxde.problem.scores import Scores, padded
 
-# A stepped generation costs some 0.2 ms more than a fused one, and compiling a fused search half a second or more.
+# A stepped generation costs about 0.5 ms more than a fused one, and compiling a fused search half a second or more.
 _MOST_STEPPED_GENERATIONS = 2000
 _LEAST_POPULATION = 20  # solvers with smaller generations take longer to compile
 
@@ -88,7 +88,7 @@ def moments(
         search = setup.searches()[number]
         for moment in driver(search, state.record, own_of(state, number), window_of(setup, state), key, pace):
             if moment.is_going and moment.halt is None and not (is_late and is_late(position)):
-                yield Moment(functools.cache(functools.partial(read, moment.read)), moment.nfev, is_going=True)
+                yield Moment(functools.partial(read, moment.read), moment.nfev, is_going=True)
                 continue
             state = hand_over(setup, read(moment.read, is_cut_short=moment.is_going and moment.halt is None))
             is_going = int(state.status) == Status.RUNNING
