@@ -67,12 +67,15 @@ def sums(*terms: Array, axis: int = 0) -> list[Array]:
     return list(lax.reduce(terms, zeros, lambda a, b: tuple(map(lax.add, a, b)), (axis % terms[0].ndim,)))
 
 
+def total(terms: Array, axis: int = 0) -> Array:
+    """A sum in one kernel."""
+    # XLA splits a reduction of one operand, or gives it to a library. It keeps a second operand only if that is used.
+    return lax.max(*sums(terms, terms, axis=axis))
+
+
 def count(mask: Array, axis: int = 0) -> Array:
     """How many entries are true, in one kernel."""
-    ones = mask.astype(jnp.int32)
-    # A reduction of one operand is a plain sum to XLA, which splits it; the second operand prevents that.
-    total, _ = sums(ones, ones, axis=axis)
-    return total
+    return total(mask.astype(jnp.int32), axis)
 
 
 def round_to_int(value: ArrayLike) -> Array:

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.experimental import xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
 from jaxde._base.checks import is_traced
@@ -33,6 +34,8 @@ ONE_CORE_OPTIONS: Options = (
     ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
 )
 """These keep a program on one core. Where every core has a run of its own, sharing out the work only costs time."""
+ONE_KERNEL_OPTIONS: Options = (("xla_backend_optimization_level", 1),)
+"""For `one_kernel`, in which a higher level only takes longer to compile."""
 
 with jax.ensure_compile_time_eval():
     _NO_TRACE = get_opaque_trace_state()
@@ -85,14 +88,11 @@ class BoundedJit:
     def __call__(self, first: Any, *arguments: Any) -> Any:
         return self.bind(first)(*arguments)
 
-    def bind(self, first: Any, quickly: bool = False) -> Any:
-        """Fix the first argument, which saves looking through it at every call.
-
-        `quickly` is as for `QUICK_OPTIONS`.
-        """
+    def bind(self, first: Any, options: Options = ()) -> Any:
+        """Fix the first argument, which saves looking through it at every call."""
         leaves, structure = jax.tree.flatten(first)
         # Only an outermost program can have options of its own.
-        options = quick_options() if quickly and is_outside_jit() else ()
+        options = options if is_outside_jit() else ()
         signature = structure, options, *(getattr(leaf, "shape", ()) for leaf in leaves)
         program = self._kept.get(signature, functools.partial(self._jit, structure, options))
         return functools.partial(program, leaves)
@@ -107,13 +107,30 @@ def quick_options() -> Options:
     """Return the first of `QUICK_OPTIONS` that XLA knows. On an accelerator, where they are untested, there is none."""
     if jax.default_backend() != "cpu":
         return ()
-    return next(((option,) for option in QUICK_OPTIONS if _is_known(option)), ())
+    return next(((option,) for option in QUICK_OPTIONS if _are_known(option)), ())
 
 
-def _is_known(option: tuple[str, Any]) -> bool:
-    """Whether this version of XLA has a compile option."""
+@functools.cache
+def has_one_kernel() -> bool:
+    """Say whether `one_kernel` is on offer. Before JAX 0.12, XLA raises an error for code that it cannot join."""
+    is_new = jax.__version_info__ >= (0, 12) and hasattr(xla_metadata, "xla_metadata_call")
+    return is_new and jax.default_backend() == "cpu" and _are_known(*ONE_KERNEL_OPTIONS)
+
+
+def one_kernel(function: Function) -> Function:
+    """Ask XLA to make one piece of machine code of a function, as it does by itself of a small loop.
+
+    It otherwise starts each of a generation's 200 small kernels on its own, which takes four times as long as they do.
+    A function that sorts or calls a library is compiled as usual.
+    """
+    join = xla_metadata.xla_metadata_call  # type: ignore[attr-defined,unused-ignore]
+    return join(function, xla_cpu_small_call="true", inlineable="false")  # type: ignore[no-any-return,unused-ignore]
+
+
+def _are_known(*options: tuple[str, Any]) -> bool:
+    """Say whether this version of XLA has these compile options."""
     try:
-        jax.jit(lambda: ()).lower().compile(dict([option]))
+        jax.jit(lambda: ()).lower().compile(dict(options))
     except Exception:
         return False
     return True

@@ -48,6 +48,10 @@ class Packing(NamedTuple):
             places.append(_Place(list(ends).index(name), start, end, kind.shape, kind.dtype, kind.weak_type))
         return cls(structure, tuple(places), tuple(dtype for dtype, _ in ends))
 
+    @property
+    def size(self) -> int:
+        return sum(math.prod(place.shape) for place in self.places)
+
     def pack(self, tree: PyTree) -> list:
         xp = array_library()
         pairs = sorted(

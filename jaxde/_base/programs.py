@@ -13,7 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxde._base import store
-from jaxde._base.compiling import KEPT_PROGRAMS, BoundedJit, KeptPrograms, in_precision, is_outside_jit, quick_options
+from jaxde._base.compiling import (
+    KEPT_PROGRAMS,
+    BoundedJit,
+    KeptPrograms,
+    Options,
+    in_precision,
+    is_outside_jit,
+    quick_options,
+)
 from jaxde._base.keys import Undescribable, describe, key_of
 from jaxde._base.module import once_per_module
 
@@ -37,16 +45,22 @@ class Settings(Protocol):
     def in_precision(self) -> Self: ...
 
 
+def options_for(settings: Settings) -> Options:
+    """Return the usual options for XLA."""
+    return quick_options() if settings.is_brief else ()
+
+
 class compiled(Generic[Value]):
     """Compile a function in the precision of its first argument, whose arrays stay on the device between calls."""
 
-    def __init__(self, function: Callable[..., Value]):
+    def __init__(self, function: Callable[..., Value], options: Callable[[Any], Options] = options_for):
+        self._options = options
         self._name = f"{function.__module__}.{function.__qualname__}"
         self._jitted = BoundedJit(functools.wraps(function)(lambda first, *rest: function(first.in_precision(), *rest)))
         self._bound = once_per_module(self._bind)
 
     def _bind(self, settings: Settings) -> _Bound:
-        return _Bound(self._name, self._jitted, settings)
+        return _Bound(self._name, self._jitted, settings, self._options(settings) if is_outside_jit() else ())
 
     def __call__(self, settings: Settings, *rest: Any) -> Value:
         with in_precision(settings.dtype):
@@ -78,14 +92,14 @@ def compiled_if_traced(function: Callable[..., Value]) -> Callable[..., Value]:
 class _Bound:
     """A function with its first argument, which is kept as leaves and their structure."""
 
-    def __init__(self, name: str, function: BoundedJit, settings: Settings):
+    def __init__(self, name: str, function: BoundedJit, settings: Settings, options: Options):
         self.name = name
         self.leaves, self.structure = jax.tree.flatten(settings)
-        self.is_brief = settings.is_brief
+        self.options = options
         self.is_describable = _is_describable(self.structure)
-        self.jitted = function.bind(settings, quickly=self.is_brief).func
+        self.jitted = function.bind(settings, options).func
         # This one is also what another program calls, which then finds its trace.
-        self.plain = function.bind(settings).func if self.is_brief else self.jitted
+        self.plain = function.bind(settings).func if options else self.jitted
         self.last: Callable | None = None
         self.calls = 0
 
@@ -151,8 +165,7 @@ class _Bound:
         # Only programs for one CPU are stored, since no others have been tested.
         if jax.default_backend() != "cpu" or any(getattr(leaf, "committed", False) for leaf in leaves):
             return None
-        options = quick_options() if self.is_brief else ()
-        return self.name, self.structure, structure, tuple(map(_type_of, leaves)), options, repr(settings)
+        return self.name, self.structure, structure, tuple(map(_type_of, leaves)), self.options, repr(settings)
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], str, bool]:

@@ -98,9 +98,9 @@ def least_squares(
     history_at = np.where(np.greater(history_at, budget), history_at, np.minimum(history_at, searching))
 
     problem = problem.read_as(reading)
+    evaluator = problem.evaluator.sharing(examiner.evaluator)
     rows = max(1, _NUMBERS_AT_ONCE // max(1, count))
-    if rows < 100:
-        problem = replace_unchecked(problem, evaluator=problem.evaluator.in_chunks(rows))
+    problem = replace_unchecked(problem, evaluator=evaluator.in_chunks(rows) if rows < 100 else evaluator)
     if given.get("algorithm") is None:
         given["algorithm"] = FitSearch(most_starts=max(1, rows // problem.dim) if rows < 256 * problem.dim else None)
     fit = examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **given), budget)

@@ -80,6 +80,11 @@ def own_of(state: State, number: int) -> Own:
 
 def with_phase(setup: Setup, state: State, number: int, record: Record, own: Own) -> State:
     """Return the state after the engine has made some generations of a solver."""
+    return with_own(state, number, setup.is_shown(number), record, own)
+
+
+def with_own(state: State, number: int, is_shown: bool, record: Record, own: Own) -> State:
+    """As `with_phase`, given whether the solver's population is the one that the user sees."""
     xp = array_library()
     after = state.with_record(record)
     if (schedule := after.schedule) is None:
@@ -89,7 +94,7 @@ def with_phase(setup: Setup, state: State, number: int, record: Record, own: Own
         status = xp.where(has_own_reason, status, own.outcome)
         return after.replace(members=own.slot.population, memory=own.slot.memory, status=status)
     members = state.members
-    if setup.is_shown(number):
+    if is_shown:
         members = members.replace(present=xp.zeros(len(members), bool))
         members = write_over(members, own.slot.population.bare(keep_mask=True))
     schedule = schedule._replace(

@@ -46,6 +46,7 @@ class Setup(Module):
         target: in the sign of the values that the solvers minimise.
         min_saving: the rows that a further stage must save.
         stages: of each solver. They depend on the objective's cost, and are planned when it is traced.
+        in_pieces: whether the stepped driver takes the place of those stages: see `Search`.
         revision: None until the user's functions are traced. It then stands for their code in the solvers.
         checksum: the problem's, when the functions were last looked at.
         sampling_mask: the bits in which the key of the first points differs from the run's.
@@ -66,6 +67,7 @@ class Setup(Module):
     batch_size: int | None = static(default=1)
     min_saving: float = static(default=0)
     stages: tuple[tuple[Stage, ...], ...] | None = static(default=None)
+    in_pieces: bool = static(default=False)
     trace: bool = static(default=False)
     wants_gradients: bool = static(default=False)
     has_gradients: bool = static(default=False)
@@ -128,7 +130,12 @@ class Setup(Module):
             draws_sample = self.plan is not None and spec.sample is not None
             searches.append(
                 Search(
-                    engine=engine, objective=objective, stages=stages, draws_sample=draws_sample, is_brief=self.is_brief
+                    engine=engine,
+                    objective=objective,
+                    stages=stages,
+                    draws_sample=draws_sample,
+                    is_brief=self.is_brief,
+                    in_pieces=self.in_pieces,
                 )
             )
         return searches

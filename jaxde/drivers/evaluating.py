@@ -18,6 +18,8 @@ from jaxde.problem.evaluator import Halted
 from jaxde.problem.objective import Objective
 from jaxde.problem.scores import Scores, padded
 
+_ROWS_OF_A_PIECE = 16
+
 
 class Report(NamedTuple):
     """What a solver's program tells Python after each generation. It comes as one array."""
@@ -72,13 +74,26 @@ def evaluation(search: Search, rows: int, with_outputs: bool) -> Callable[[AnyAr
     A traced objective is computed on the first `rows` of the points, and so is compiled once.
     """
     evaluator = search.objective.evaluator
-    objective = search.objective.replace(jacobian=None)
+    # On an accelerator, padding costs less than further calls do.
+    is_in_pieces = search.in_pieces and jax.default_backend() == "cpu"
     call = _ScoresCall(
-        objective=objective, dtype=search.dtype, is_brief=search.is_brief, rows=rows, with_outputs=with_outputs
+        objective=search.objective.replace(jacobian=None),
+        dtype=search.dtype,
+        is_brief=search.is_brief,
+        rows=_ROWS_OF_A_PIECE if is_in_pieces and 2 * rows > _ROWS_OF_A_PIECE else rows,
+        with_outputs=with_outputs or is_in_pieces,
     )
 
     def in_program(points: AnyArray, key: Array, report: AnyArray) -> Batch:
         return Batch(points, _scores(call, points, key, report))
+
+    def in_pieces(points: AnyArray, key: Array, report: AnyArray) -> Batch:
+        points = np.asarray(points)
+        count = np.asarray(report)[0]
+        filled = np.pad(points[:count], ((0, -count % call.rows), (0, 0)), mode="edge")
+        whole = np.array(Report(call.rows), np.int32)
+        pieces = [_scores(call, piece, key, whole) for piece in filled.reshape(-1, call.rows, points.shape[1])]
+        return Batch(points, jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces))
 
     def on_host(points: AnyArray, key: Array, report: AnyArray) -> Batch:
         points = np.asarray(points)
@@ -89,7 +104,9 @@ def evaluation(search: Search, rows: int, with_outputs: bool) -> Callable[[AnyAr
             return Batch(points[order], halted.scores, halted.__cause__)
         return Batch(points, scores)
 
-    return in_program if evaluator.traceable else on_host
+    if not evaluator.traceable:
+        return on_host
+    return in_pieces if is_in_pieces else in_program
 
 
 def differentiation(search: Search) -> Callable[[AnyArray, Array], Array]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxde._base.compiling import in_precision
+from jaxde._base.compiling import in_precision, is_beyond_jax
 from jaxde._base.types import AnyArray
 from jaxde.chains import starting
 from jaxde.chains.phases import hand_over, own_of, solver_number, window_of, with_phase
@@ -18,6 +18,7 @@ from jaxde.chains.state import State, state_for_caller
 from jaxde.drivers import fused, stepped
 from jaxde.drivers.evaluating import Report, evaluation
 from jaxde.drivers.moment import Driver, Moment, Pace, known
+from jaxde.drivers.packed import Packed, Viewer
 from jaxde.engine.record import Own, Record, Status
 from jaxde.operators.random import key_words
 from jaxde.problem.scores import Scores, padded
@@ -37,8 +38,8 @@ def driver_for(setup: Setup, is_watched: bool) -> Driver:
     searches = setup.searches()
     size = max(_LEAST_POPULATION, *(search.engine.spec.pop_size for search in searches))
     is_long = setup.budget > _MOST_STEPPED_GENERATIONS * size and not is_watched
-    has_stages = any(len(search.stages) > 1 for search in searches)
-    return fused.moments if setup.problem.evaluator.traceable and (is_long or has_stages) else stepped.moments
+    needs_stages = any(len(search.stages) > 1 for search in searches) and not setup.in_pieces
+    return fused.moments if setup.problem.evaluator.traceable and (is_long or needs_stages) else stepped.moments
 
 
 def start(setup: Setup, key: Array) -> tuple[State, BaseException | None]:
@@ -78,24 +79,37 @@ def moments(
     is_late: Callable[[int], bool] | None = None,
     is_watched: bool = False,
 ) -> Iterator[Moment[State]]:
-    """Run a state to its end, or to a halt. `is_late` says whether the phase at a position has had its time."""
+    """Run a state to its end, or to a halt. `is_late` says whether the phase at a position has had its time.
+
+    A run that `is_watched` gives its states as `state_for_caller` does.
+    """
     state = state.replace(proposal=None)
+    state = state_for_caller(state) if is_watched else state
     while int(state.status) == Status.RUNNING:
         number = int(solver_number(setup, state))
         position = 0 if state.schedule is None else int(state.schedule.position)
-        # Every state that a callback gets holds the other solvers' arrays, so they go to the device once.
-        read = functools.partial(_state_at, setup, state_for_caller(state) if is_watched else state, number)
+        read = functools.partial(_state_at, setup, state, number)
+        viewer = Viewer(state, number, setup.is_shown(number))
+        show: Callable = functools.partial(_for_callback, viewer, read) if is_watched else read
         search = setup.searches()[number]
         for moment in driver(search, state.record, own_of(state, number), window_of(setup, state), key, pace):
             if moment.is_going and moment.halt is None and not (is_late and is_late(position)):
-                yield Moment(functools.partial(read, moment.read), moment.nfev, is_going=True)
+                yield Moment(functools.partial(show, moment.read), moment.nfev, is_going=True)
                 continue
             state = hand_over(setup, read(moment.read, is_cut_short=moment.is_going and moment.halt is None))
+            # Every state that a callback gets holds the other solvers' arrays, so they go to the device once.
+            state = state_for_caller(state) if is_watched else state
             is_going = int(state.status) == Status.RUNNING
             yield Moment(known(state), moment.nfev, is_going, moment.halt)
             if moment.halt is not None:
                 return
             break
+
+
+def _for_callback(viewer: Viewer, state_at: Callable[..., State], read: Callable[[], tuple[Record, Own]]) -> State:
+    if isinstance(read, Packed) and not is_beyond_jax(read.form.dtype):
+        return viewer(read)
+    return state_for_caller(state_at(read), is_repeated=True)
 
 
 def _state_at(

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,42 +15,28 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde._base.compiling import in_precision
-from jaxde._base.module import Module, once_per_module, static
+from jaxde._base.module import once_per_module, static
 from jaxde._base.packing import Packing
 from jaxde._base.programs import compiled
 from jaxde._base.types import AnyArray
 from jaxde.drivers.evaluating import Aux, Batch, Report, differentiation, evaluation
 from jaxde.drivers.moment import Moment, Pace
+from jaxde.drivers.packed import Carried, Form, Packed, for_every_generation
 from jaxde.engine import ladder
 from jaxde.engine.engine import Engine
-from jaxde.engine.phase import Search, cut_like
-from jaxde.engine.record import Own, Proposal, Record, Window, is_going
+from jaxde.engine.phase import Search
+from jaxde.engine.record import Own, Record, Window, is_going
 from jaxde.operators.random import key_words
 from jaxde.problem.scores import Scores, padded
 
 
-class _Carried(NamedTuple):
-    """What goes from turn to turn. The first turn of a phase has no generation to finish."""
-
-    record: Record
-    own: Own
-    proposal: Proposal
-    is_proposed: Array | np.bool_
-
-
-class _Form(Module):
-    """How a turn's arguments are packed: the engine, the window and the key, which are fixed, and what is carried."""
+class _Form(Form):
+    """`fixed` is how the engine, the window and the key are packed."""
 
     fixed: Packing = static()
-    carried: Packing = static()
-    dtype: np.dtype = static()
-    is_brief: bool = static()
-
-    def in_precision(self) -> Self:
-        return self
 
 
-@compiled
+@for_every_generation
 def _turn(
     form: _Form, fixed: list, carried: list, scores: Scores, jacobians: Array | None
 ) -> tuple[list, Array, Array]:
@@ -68,7 +53,7 @@ def _turn(
     proposal = _propose(given, record, own, window, key)
     jacobian_count = engine.jacobian_count(record, own, window, proposal)
     report = proposal.size, record.nit + 1, jacobian_count, record.nfev, is_going(record, own), winner
-    after = _Carried(record, own, proposal, jnp.asarray(True))
+    after = Carried(record, own, proposal, jnp.asarray(True))
     # The barrier keeps XLA from computing the arrays anew inside their packing, and takes time to compile.
     carried = form.carried.pack(after if form.is_brief else lax.optimization_barrier(after))
     return carried, proposal.points, jnp.stack([jnp.int32(entry) for entry in report])
@@ -92,7 +77,7 @@ class _Turns:
             columns = np.tile(values[:, None], record.constraint_count)
             self.no_scores = self.no_scores._replace(violations=values, constraint_values=columns)
         shape = engine.jacobian_rows, engine.jacobian_height(record), engine.dim
-        carried = _Carried(record, own, proposal, np.False_)
+        carried = Carried(record, own, proposal, np.False_)
         with in_precision(self.dtype):
             self.no_jacobians = jax.device_put(np.zeros(shape, engine.dtype)) if engine.jacobian_rows else None
             fixed = Packing.of((engine, window, key))
@@ -126,11 +111,6 @@ def moments(
     key = key_words(key)  # a typed key takes longer to pass
     differentiate = differentiation(search)
 
-    def whole(turns: _Turns, carried: list, aux: Aux) -> tuple[Record, Own]:
-        record, own, *_ = turns.packing.unpack(carried)
-        with in_precision(search.dtype):
-            return record.replace(aux=aux.read()), own._replace(slot=cut_like(own.slot, unpadded))
-
     for engine in _kinds(search) if own.is_starting else _kinds(search)[-1:]:
         turns = _Turns(engine, record, own, window, key)
         rows = len(turns.no_scores.values)
@@ -152,7 +132,7 @@ def moments(
                 carried, points, array = turns(carried, told, jacobians)
                 report = Report(*np.asarray(array).tolist())
                 aux = aux if report.winner < 0 or scores.aux is None else Aux(scores.aux, report.winner)
-            yield Moment(functools.partial(whole, turns, carried, aux), report.nfev, bool(report.is_going), batch.halt)
+            yield Moment(Packed(turns.form, carried, unpadded, aux), report.nfev, bool(report.is_going), batch.halt)
             if batch.halt is not None:
                 return
             if engine.is_starting:  # a sample takes one generation

@@ -28,6 +28,7 @@ class Search(Module):
         stages: the sizes of the arrays in which a population goes on as it shrinks.
         draws_sample: whether a phase begins with a generation that evaluates the solver's first sample.
         is_brief: as for the engine, once the cost of the objective is counted too.
+        in_pieces: whether the stepped driver gives a traced objective its counted points a few at a time.
     """
 
     engine: Engine
@@ -35,6 +36,7 @@ class Search(Module):
     stages: tuple[Stage, ...] = static(default=(Stage(),))
     draws_sample: bool = static(default=False)
     is_brief: bool = static(default=False)
+    in_pieces: bool = static(default=False)
 
     @property
     def dtype(self) -> np.dtype:

@@ -40,6 +40,7 @@ def trace_functions(setup: Setup) -> Setup:
             stages=_stages(setup, traced.work_per_row),
             is_brief=setup.is_short_for(traced.work_per_row),
         )
+        setup = setup.replace(in_pieces=_prefers_pieces(setup))
         if problem.batched and traced.traceable:
             traced = problem.evaluator.traced(lambda: _batch_sizes(setup))
         stop = setup.stop
@@ -71,6 +72,15 @@ def _stages(setup: Setup, work_per_row: float) -> tuple[tuple[Stage, ...], ...] 
         return (plan_stages(specs[0], setup.budget, setup.padding, min_saving),)
     windows = [max(step.window for step in setup.plan.steps if step.solver == j) for j in range(len(specs))]
     return tuple(stages_by_size(*each, setup.padding, min_saving) for each in zip(specs, windows, strict=True))
+
+
+def _prefers_pieces(setup: Setup) -> bool:
+    """Say whether a costly objective should get its points a few at a time, and not be compiled into each stage.
+
+    That spares as much padding, and one program of the objective then serves all of a chain's solvers.
+    """
+    is_costly = setup.min_saving > 0 and any(len(stages) > 1 for stages in setup.stages or ())
+    return is_costly and setup.plan is not None and not (setup.problem.batched or setup.problem.noisy)
 
 
 def _batch_sizes(setup: Setup) -> set[int]:

@@ -76,7 +76,7 @@ class Watch:
             def asks_to_stop(moment: Moment[State]) -> bool:
                 if show is not None:
                     show(moment)
-                verdict = self.callback is not None and self.callback(state_for_caller(moment.read(), is_repeated=True))
+                verdict = self.callback is not None and self.callback(moment.read())
                 raise_if_interrupted()
                 return bool(verdict)
 

@@ -56,6 +56,10 @@ class Evaluator(Module, abc.ABC):
         """An evaluator of the functions as they are now, for batches with any of these numbers of rows."""
         return self
 
+    def sharing(self, raw: Evaluator) -> Self:
+        """An evaluator that runs no function again, if `raw` has a trace whose columns are what the objective gave."""
+        return self
+
     @property
     def batch_size(self) -> int | None:
         """How many evaluations cost no more than one, unless the user says. With None the solver may choose."""

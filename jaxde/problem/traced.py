@@ -34,6 +34,7 @@ class Traced(Evaluator):
     traceable: ClassVar[bool] = True
 
     program: Program | None = None
+    raw: Program | None = None  # see `sharing`
 
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         if self.program is not None or self.functions.are_settled:
@@ -44,7 +45,11 @@ class Traced(Evaluator):
         with in_precision(self.dtype):
             program = Program.of(Traced._called, self, examples)
         spent = Functions(objective=None, inequalities=None, equalities=None, joint=self.functions.joint)
-        return replace_unchecked(self, functions=spent, program=program)
+        return replace_unchecked(self, functions=spent, program=program, raw=None)
+
+    def sharing(self, raw: Evaluator) -> Self:
+        # A trace for batches serves only their numbers of rows.
+        return replace_unchecked(self, raw=raw.program) if isinstance(raw, Traced) and not self.batched else self
 
     def outputs(
         self, rows: AnyArray, key: Array | None = None, generation: ArrayLike = 0, count: Count | None = None
@@ -119,7 +124,11 @@ class Traced(Evaluator):
     def _called(self, rows: Array, *words: Array) -> Outputs:
         """The functions at one row, or if `batched` at several."""
         keys = (jax.random.wrap_key_data(each, impl="threefry2x32") for each in words)
-        found = self.functions(lambda: self.layout.unflatten(rows), *keys)
+        if self.raw is None or self.functions.objective is None:
+            found = self.functions(lambda: self.layout.unflatten(rows), *keys)
+        else:
+            found = self.raw(rows, *words)
+            found = found._replace(values=found.columns)
         found = self.functions.read(found, rows.shape[:-1], jnp)
         for path, leaf in jax.tree.leaves_with_path(found.aux):
             if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):

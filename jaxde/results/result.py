@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxde._base.checks import is_traced
-from jaxde._base.compiling import BoundedJit, in_precision
+from jaxde._base.compiling import BoundedJit, in_precision, quick_options
 from jaxde._base.layout import Layout
 from jaxde._base.module import Module, replace_unchecked
 from jaxde._base.types import Count, PyTree
@@ -195,5 +195,5 @@ def result_for(state: State) -> Result:
     members = state.members if state.has_front else None
     absent = dict.fromkeys(("aux", "memory", "schedule", "proposal", "numbers", "checksum"))
     with in_precision(state.best.x.dtype):
-        result = _compiled_result.bind(state.replace(members=members, origin=(), **absent), quickly=True)()
+        result = _compiled_result.bind(state.replace(members=members, origin=(), **absent), quick_options())()
     return result.replace(aux=state.aux)

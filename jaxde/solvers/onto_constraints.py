@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde._base.arithmetic import matmul
 from jaxde._base.module import static
 from jaxde._base.types import PyTree
 from jaxde.contract import Request, Solver, Spec
 from jaxde.operators import Generation, Points, dominates
 from jaxde.operators.constraints import fitted_gradients, shortest_solution
 from jaxde.operators.points import where_rows
+from jaxde.solvers.matrices import matmul
 
 _PASSES = 6  # of a projection, each of which may meet further bounds and constraints
 _RETRIES = 3  # for a trial that has missed

@@ -1,9 +1,8 @@
-"""Time what XLA compiles after an edit of the formula or the budget, for docs/performance.md.
+"""Time a call after an edit, for docs/performance.md.
 
     python scripts/speed/edits.py
 
-Each row is a new process, which makes a first call in 4D with 4,000 evaluations, then one with another formula, and
-then one with 4,400 evaluations.
+Each row is a new process, which makes a first call and then changes one thing after another.
 """
 
 from __future__ import annotations
@@ -46,49 +45,45 @@ def formulas(xp: Any) -> dict[Callable, tuple[Callable, Callable]]:
 
 CALLS: dict[str, tuple[Callable, dict[str, Any]]] = {
     "the default": (jaxde.minimize, {}),
+    "the default, on the host": (jaxde.minimize, {"host": True}),
+    "the default, with a constraint": (jaxde.minimize, {"constraints": lambda x: x @ x - 3}),
+    "the default, 10D, 100,000 evaluations": (jaxde.minimize, {"lower": np.full(10, -5.0), "budget": 100_000}),
     "JADE": (jaxde.minimize, {"algorithm": "JADE"}),
-    "L-SHADE": (jaxde.minimize, {"algorithm": "L-SHADE"}),
     "`least_squares`": (jaxde.least_squares, {}),
     "`pareto`": (jaxde.pareto, {}),
 }
+EDITS = ["the first call", "another formula", "other bounds", "another budget"]
 
 
-def in_this_process(name: str, host: bool) -> list[tuple[float, float]]:
-    """Return the seconds in XLA and the processor seconds of each of the three calls."""
+def in_this_process(name: str) -> list[float]:
+    """Return the processor seconds of each call. Where there is a constraint, it changes with the formula."""
     jax.config.update("jax_enable_x64", True)
-    in_xla = []
-
-    def note(event: str, seconds: float, **_: object) -> None:
-        if event.endswith("backend_compile_duration"):
-            in_xla.append(seconds)
-
-    key = jax.random.key(0)
-    jax.monitoring.register_event_duration_secs_listener(note)
-    entry, options = CALLS[name]
-    first, second = formulas(np if host else jax.numpy)[entry]
+    entry, given = CALLS[name]
+    options = {"lower": np.full(4, -5.0), "upper": 5, "budget": 4000, "key": jax.random.key(0)} | given
+    first, second = formulas(np if given.get("host") else jax.numpy)[entry]
+    constraint = {"constraints": lambda x: abs(x).sum() - 3} if "constraints" in given else {}
+    edits = [{}, constraint, {"upper": 6}, {"budget": options["budget"] * 11 // 10}]
     found = []
-    for fun, budget in [(first, 4000), (second, 4000), (second, 4400)]:
-        in_xla.clear()
+    for fun, edit in zip([first, second, second, second], edits, strict=True):
+        options |= edit
         start = time.process_time()
-        jax.block_until_ready(entry(fun, np.full(4, -5.0), 5, key=key, budget=budget, host=host, **options))
-        found.append((sum(in_xla), time.process_time() - start))
+        jax.block_until_ready(entry(fun, **options))
+        found.append(time.process_time() - start)
     return found
 
 
 def main() -> None:
     if len(sys.argv) > 1:
-        print(json.dumps(in_this_process(sys.argv[1], sys.argv[2] == "on the host")))
+        print(json.dumps(in_this_process(sys.argv[1])))
         return
     from measure import machine, publish
 
     environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
     rows = []
     for name in CALLS:
-        for kind in ("traced", "on the host"):
-            first, *edits = json.loads(subprocess.check_output([sys.executable, __file__, name, kind], env=environment))
-            cells = [f"{in_xla / first[0]:.0%}; {total:.2f} s" for in_xla, total in edits]
-            rows.append([f"{name}, {kind}", f"{first[0]:.1f} s; {first[1]:.1f} s", *cells])
-    publish("edits", ["", "the first call", "another formula", "another budget"], rows, machine([]), per_version=True)
+        times = json.loads(subprocess.check_output([sys.executable, __file__, name], env=environment))
+        rows.append([name, *(f"{each:.2f} s" for each in times)])
+    publish("edits", ["", *EDITS], rows, machine([]), per_version=True)
 
 
 if __name__ == "__main__":

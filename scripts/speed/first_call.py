@@ -8,6 +8,7 @@ FOLDER is a checkout of another version of jaxde, which is then timed in turns w
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import statistics
 import subprocess
@@ -35,8 +36,18 @@ def cheap(x: Any) -> Any:
     return (x * x).sum() + abs(x[0])
 
 
-def first_minimize(**options: Any) -> None:
-    float(jaxde.minimize(rosenbrock, np.full(4, -5.0), 5, key=jax.random.key(0), budget=4000, **options).fun)
+def waves(x: Any) -> Any:
+    return (x**2 + abs(x - 1) ** 0.5).sum() + x[0] * x[1]
+
+
+def solve(fun: Callable, dim: int = 4, **options: Any) -> Any:
+    budget = 4000 if dim == 4 else None
+    return jaxde.minimize(fun, np.full(dim, -5.0), 5, key=jax.random.key(0), budget=budget, **options).fun
+
+
+def under_jit(fun: Callable) -> Callable[[], Any]:
+    call = jax.jit(lambda key: jaxde.minimize(fun, np.full(4, -5.0), 5, key=key, budget=4000).fun)
+    return lambda: call(jax.random.key(0))
 
 
 def first_scipy() -> None:
@@ -65,11 +76,14 @@ def looped_scipy() -> int:
     return differential_evolution(cheap, [(-5, 5)] * 10, maxiter=EVALUATIONS // 150, tol=0, polish=False, rng=0).nfev
 
 
-FIRST: dict[str, Callable[[], None]] = {
-    "traced": first_minimize,
-    "on the host": lambda: first_minimize(host=True),
-    "traced, with a constraint": lambda: first_minimize(constraints=lambda x: x @ x - 3),
-    "SciPy's whole solve": first_scipy,
+# Each takes a formula, and gives the call.
+FIRST: dict[str, Callable[[Callable], Callable[[], Any]]] = {
+    "4D": lambda fun: lambda: solve(fun),
+    "4D, on the host": lambda fun: lambda: solve(fun, host=True),
+    "4D, with a constraint": lambda fun: lambda: solve(fun, constraints=lambda x: x @ x - 3),
+    "10D, 100,000 evaluations": lambda fun: lambda: solve(fun, dim=10),
+    "4D, inside `jax.jit`": under_jit,
+    "SciPy, 4D": lambda fun: first_scipy,
 }
 LOOPS: dict[str, Callable[[], int]] = {
     "traced, on its own": looped,
@@ -80,52 +94,65 @@ LOOPS: dict[str, Callable[[], int]] = {
 }
 
 
-def in_this_process(name: str) -> float:
-    """Return the processor seconds of a first call, or the processor microseconds per evaluation of later ones."""
+def timed(call: Callable[[], Any]) -> tuple[float, float, Any]:
+    """Return the wall time, the processor time and the value."""
+    wall = time.perf_counter()
+    processor = time.process_time()
+    value = jax.block_until_ready(call())
+    return time.perf_counter() - wall, time.process_time() - processor, value
+
+
+def in_this_process(name: str, formula: str) -> dict[str, float]:
     jax.config.update("jax_enable_x64", True)
-
-    def timed() -> float:
-        start = time.process_time()
-        evaluations = (FIRST | LOOPS)[name]()
-        return (time.process_time() - start) * (1e6 / evaluations if evaluations else 1)
-
-    first = timed()
-    return first if name in FIRST else statistics.median(timed() for _ in range(TRIES))
+    if name in LOOPS:
+        _, *later = (timed(LOOPS[name]) for _ in range(1 + TRIES))
+        return {"each": statistics.median(1e6 * processor / evaluations for _, processor, evaluations in later)}
+    call = FIRST[name]({"rosenbrock": rosenbrock, "waves": waves}[formula])
+    (wall, first, _), *later = (timed(call) for _ in range(1 + TRIES))
+    return {"wall": wall, "first": first, "again": statistics.median(processor for _, processor, _ in later)}
 
 
-def in_new_process(name: str, folder: Path, store: str = "off") -> float:
+def in_new_process(name: str, folder: Path, store: str = "off", formula: str = "rosenbrock") -> dict[str, float]:
     environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "0", "JAXDE_CACHE": store}
-    return float(subprocess.check_output([sys.executable, __file__, "--only", name], env=environment))
+    return json.loads(subprocess.check_output([sys.executable, __file__, "--only", name, formula], env=environment))
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--against", type=Path)
-    parser.add_argument("--only", help=argparse.SUPPRESS)
+    parser.add_argument("--only", nargs=2, help=argparse.SUPPRESS)
     given = parser.parse_args()
     if given.only:
-        print(in_this_process(given.only))
+        print(json.dumps(in_this_process(*given.only)))
         return
     from measure import machine, publish, spread
 
-    folders = [Path(__file__).parents[2], *[given.against] * bool(given.against)]
+    here = Path(__file__).parents[2]
+
+    def measured(name: str, tries: int) -> dict[str, list[float]]:
+        folders = [here, given.against] if given.against and "SciPy" not in name else [here]
+        found = zip(*([in_new_process(name, folder) for folder in folders] for _ in range(tries)), strict=True)
+        ours, *theirs = ({kind: [each[kind] for each in own] for kind in own[0]} for own in found)
+        for other in theirs:
+            for kind, times in other.items():
+                ratio = statistics.median(ours[kind]) / statistics.median(times)
+                print(f"{name}, {kind}: {ratio:.2f} of {spread(times, '{:.3f}', '')}", flush=True)
+        return ours
+
     rows = []
-    for name in FIRST | LOOPS:
-        own = folders[:1] if "SciPy" in name else folders
-        tries = [[in_new_process(name, folder) for folder in own] for _ in range(TRIES if name in FIRST else 1)]
-        ours, *theirs = zip(*tries, strict=True)
-        kind = "a first call: " if name in FIRST else "per evaluation: "
-        rows.append([kind + name, spread(ours, "{:.1f}", " s" if name in FIRST else " µs")])
-        for times in theirs:
-            ratio = statistics.median(ours) / statistics.median(times)
-            print(
-                f"{rows[-1][0]}: {rows[-1][1]} against {spread(times, '{:.1f}', '')}, which is {ratio:.2f}", flush=True
-            )
-        if name in FIRST and "SciPy" not in name:
+    for name in FIRST:
+        times = measured(name, TRIES)
+        stored = ""
+        if "SciPy" not in name and "jit" not in name:
             with tempfile.TemporaryDirectory() as store:
-                _, *later = (in_new_process(name, folders[0], store) for _ in range(1 + TRIES))
-            rows.append(["the same, with the programs stored", spread(later, "{:.1f}", " s")])
-    publish("first call", ["", "processor time"], rows, machine(["scipy"]), per_version=True)
+                in_new_process(name, here, store, "waves")
+                stored = spread([in_new_process(name, here, store)["first"] for _ in range(TRIES)], "{:.1f}", " s")
+        cold = (spread(times[kind], "{:.1f}", " s") for kind in ("wall", "first"))
+        rows.append([name, *cold, stored, spread(times["again"], "{:.2f}", " s")])
+    header = ["", "nothing stored, wall time", "nothing stored", "a new process", "the same call again"]
+    publish("first call", header, rows, machine(["scipy"]), per_version=True)
+    rows = [[name, spread(measured(name, 1)["each"], "{:.0f}", " µs")] for name in LOOPS]
+    publish("evaluation", ["", "per evaluation"], rows, machine(["scipy"]), per_version=True)
 
 
 if __name__ == "__main__":

@@ -182,3 +182,39 @@ def test_a_users_own_algorithm_gets_its_budget_as_a_python_number():
 def test_the_rule_that_chooses_a_driver(budget, options, is_watched, expected):
     opt = jaxde.Optimizer(jaxde.jade(pop_size=50), jaxde.Problem(valley, LOWER, 5, **options), budget)
     assert running.driver_for(opt.traced().setup, is_watched) is expected.moments
+
+
+def costly(x):
+    """To `work_of`, a loop of unknown length is a hundred passes over this large array."""
+    _, grid = jax.lax.while_loop(lambda both: both[0] < 1, lambda both: (1, both[1] + x[0]), (0, jnp.zeros(20_000)))
+    return ridges(x) + 0 * grid.sum(), {"twice": 2 * x}
+
+
+def test_a_costly_objective_is_compiled_once_for_a_chain_and_gives_the_fused_run():
+    algorithm = jaxde.chain(jaxde.phase(jaxde.jde(pop_size=21), share=0.3), jaxde.lshade(pop_size=70))
+    problem = jaxde.Problem(costly, LOWER, 5, has_aux=True, constraints=lambda x: 1.5 - x[0])
+    with programs_compiled() as names:
+        plain = jaxde.minimize(problem, algorithm=algorithm, key=KEY, budget=1000)
+    assert names.count("_scores") == 1 and "_run_until" not in names
+    assert_close(plain, jaxde.Optimizer(algorithm, problem, 1000).run(KEY))
+
+
+def test_a_fit_runs_its_function_only_to_trace_it_and_to_check_that_trace():
+    calls = []
+    found = fit(lambda p: calls.append(p) or p[2], LOWER[:3], 5, key=KEY, budget=1000)
+    assert len(calls) == 2 and found.njev > 0 and np.isfinite(found.stderr).all()
+
+
+@pytest.mark.parametrize("algorithm", [HYBRIDS["jSO"], jaxde.lshade(pop_size=21)])
+def test_a_callback_gets_the_states_that_steps_give(algorithm):
+    problem = jaxde.Problem(lambda x: (ridges(x), 2 * x), LOWER, 5, has_aux=True, host=True)
+    options = {"history_at": [50, 150], "budget": 200}
+    states = []
+    jaxde.minimize(problem, algorithm=algorithm, key=KEY, callback=states.append, **options)
+    opt = jaxde.Optimizer(algorithm, problem, **options)
+    state = opt.init(KEY)
+    for seen in states:
+        state = opt.step(state, KEY)
+        assert_same(seen, state)
+        assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(seen.replace(aux=None)))
+    assert state.done

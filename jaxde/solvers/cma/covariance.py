@@ -8,14 +8,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxde._base import checks
 from jaxde._base.aliases import earlier_names
-from jaxde._base.arithmetic import matmul
 from jaxde._base.module import Module, static, tree_where
 from jaxde.operators.generation import Generation
 from jaxde.operators.points import Points
+from jaxde.solvers import matrices
+from jaxde.solvers.matrices import matmul
 
 
 @earlier_names(
@@ -86,7 +87,7 @@ class CovarianceAdaptation(Module):
         y = jnp.where(widths[None] > 0, (x - state.mean[None]) / (state.sigma * widths[None]), 0)
         if self.diagonal:
             return y, y / state.cholesky[None]
-        return y, lax.linalg.triangular_solve(state.cholesky, y, lower=True, transpose_a=True)
+        return y, matrices.solve_triangular(state.cholesky, y.T, lower=True).T
 
     def _factors(self, gen: Generation) -> _Factors:
         """Where some rows are padding, look the factors up by the true number of samples."""
@@ -127,7 +128,7 @@ class CovarianceAdaptation(Module):
             covariance += rates.c_1 * jnp.outer(p_c, p_c) + rates.c_mu * matmul(y.T * weights[None], y)
             if not gen.continuous.all():
                 covariance += jnp.diag(jnp.maximum(floor - jnp.diag(covariance), 0))
-            cholesky = lax.linalg.cholesky(covariance, symmetrize_input=False)
+            cholesky = matrices.cholesky(covariance)
 
         updated = _track_median(state, ranked.fitness[samples // 2])._replace(
             mean=state.mean + state.sigma * widths * y_w,

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxde._base.arithmetic import matmul, sums
+from jaxde._base.arithmetic import sums
+from jaxde.solvers.matrices import matmul, solve_triangular
 
 _INTERIOR_STEPS = 30
 
@@ -46,15 +47,11 @@ class Pairs(NamedTuple):
         # s·s / s·y, not the usual s·y / y·y: BFGS mends a step that is too long much sooner than one too short.
         scale = jnp.where(used.any(), (step_squares / curvatures)[newest], first_scale)
 
-        def solve(right: Array, transposed: bool) -> Array:
-            return lax.linalg.triangular_solve(
-                products, right, left_side=True, transpose_a=transposed, unit_diagonal=True
-            )
-
         products = matmul(steps, changes.T)
-        forward = solve(matmul(steps, columns), False)
+        forward = solve_triangular(products, matmul(steps, columns), lower=False, unit_diagonal=True)
         middle = scale * (columns - matmul(changes.T, forward))
-        return middle + matmul(steps.T, solve(forward - matmul(changes, middle), True))
+        backward = solve_triangular(products.T, forward - matmul(changes, middle), lower=True, unit_diagonal=True)
+        return middle + matmul(steps.T, backward)
 
 
 def multipliers(matrix: Array, excess: Array) -> Array:

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
-from jaxde._base.arithmetic import matmul, sums
+from jaxde._base.arithmetic import sums
 from jaxde.operators.box import Box
+from jaxde.solvers.matrices import matmul, solve_triangular
 
 _FEW_COLUMNS = 7
 _FEW_ROWS = 1000
@@ -66,7 +66,7 @@ def damped_step(model: Array, damping: Array, scales: Array, x: Array, box: Box)
     fit = jnp.concatenate([jnp.where(is_free[None], jacobian, 0), model[:, -1:]], axis=1)
     restraint = jnp.pad(jnp.diag(jnp.sqrt(dampings)), ((0, 0), (0, 1)))
     factor = triangular_factor(jnp.concatenate([fit, restraint]))
-    step = -solve_triangular(factor[:-1, :-1], factor[:-1, -1]) / scales
+    step = -solve_triangular(factor[:-1, :-1], factor[:-1, -1:], lower=False)[:, 0] / scales
     step = jnp.where(is_free & jnp.isfinite(step), step, 0)
     step = jnp.where(x + step < box.lower, _TO_THE_BOUND * (box.lower - x), step)
     return jnp.where(x + step > box.upper, _TO_THE_BOUND * (box.upper - x), step)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._base.arithmetic import matmul
 from jaxde._base.module import tree_where
 from jaxde.operators.generation import Generation
 from jaxde.solvers.descents.curvature import Pairs, multipliers
 from jaxde.solvers.descents.descent import LINE_SEARCH, QuasiNewtonState, try_next_method
+from jaxde.solvers.matrices import matmul
 
 # Up to here the bounds are constraints of the step like any other; beyond, a constrained step is clipped.
 _MAX_DIMENSIONS_WITH_BOUNDS = 60

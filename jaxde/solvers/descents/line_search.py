@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxde._base.arithmetic import matmul
 from jaxde._base.module import tree_where
 from jaxde.operators.points import take
 from jaxde.solvers.descents.descent import FORWARD, GRADIENT, TURNING, Iterate, QuasiNewtonState, try_next_method
+from jaxde.solvers.matrices import matmul
 
 LADDER = np.array([1, 0.3, 3, 0.1, 0.55, 1.8, 0.03, 10, 0.01, 3e-3, 30, 1e-3, 0.18, 0.75, 1.35, 5.5, 0.055, 100, 1e-4])
 """Multiples of the planned step, the most useful first. A generation tries as many as it has room for."""
