@@ -185,9 +185,12 @@ def test_the_rule_that_chooses_a_driver(budget, options, is_watched, expected):
 
 
 def costly(x):
-    """To `work_of`, a loop of unknown length is a hundred passes over this large array."""
-    _, grid = jax.lax.while_loop(lambda both: both[0] < 1, lambda both: (1, both[1] + x[0]), (0, jnp.zeros(20_000)))
-    return ridges(x) + 0 * grid.sum(), {"twice": 2 * x}
+    """To `work_of`, a loop of unknown length makes a hundred passes. These make none, as x stays in the box."""
+
+    def repeated(body):
+        return lambda grid: jax.lax.while_loop(lambda grid: grid[0] > 9, body, grid)
+
+    return ridges(x) + 0 * repeated(repeated(jnp.sin))(jnp.full(2000, x[0])).sum(), {"twice": 2 * x}
 
 
 def test_a_costly_objective_is_compiled_once_for_a_chain_and_gives_the_fused_run():
