@@ -15,6 +15,7 @@ from jax.experimental import xla_metadata
 from jax.extend.core import get_opaque_trace_state
 
 from jaxde._base.checks import is_traced
+from jaxde._base.surroundings import is_on_cpu
 
 Function = TypeVar("Function", bound=Callable)
 Tree = TypeVar("Tree")
@@ -102,19 +103,15 @@ def bounded_jit(function: Function) -> Function:
     return BoundedJit(function)  # type: ignore[return-value]
 
 
-@functools.cache
 def quick_options() -> Options:
     """Return the first of `QUICK_OPTIONS` that XLA knows. On an accelerator, where they are untested, there is none."""
-    if jax.default_backend() != "cpu":
-        return ()
-    return next(((option,) for option in QUICK_OPTIONS if _are_known(option)), ())
+    return next(((option,) for option in QUICK_OPTIONS if _are_known(option)), ()) if is_on_cpu() else ()
 
 
-@functools.cache
 def has_one_kernel() -> bool:
     """Say whether `one_kernel` is on offer. Before JAX 0.12, XLA raises an error for code that it cannot join."""
     is_new = jax.__version_info__ >= (0, 12) and hasattr(xla_metadata, "xla_metadata_call")
-    return is_new and jax.default_backend() == "cpu" and _are_known(*ONE_KERNEL_OPTIONS)
+    return is_new and is_on_cpu() and _are_known(*ONE_KERNEL_OPTIONS)
 
 
 def one_kernel(function: Function) -> Function:
@@ -127,6 +124,7 @@ def one_kernel(function: Function) -> Function:
     return join(function, xla_cpu_small_call="true", inlineable="false")  # type: ignore[no-any-return,unused-ignore]
 
 
+@functools.cache
 def _are_known(*options: tuple[str, Any]) -> bool:
     """Say whether this version of XLA has these compile options."""
     try:

@@ -68,9 +68,10 @@ def key_of(*parts: str) -> str:
 
 @functools.cache
 def _toolchain() -> str:
+    client = jax.devices("cpu")[0].client
     versions = sys.version, np.__version__, jax.__version__, jaxlib.__version__
     return repr(
-        (_source_digest(), versions, _processor(), jax.devices()[0].client.platform_version, jax.device_count())
+        (_source_digest(), versions, _processor(), client.platform_version, client.device_count(), jax.process_index())
     )
 
 

@@ -24,13 +24,15 @@ from jaxde._base.compiling import (
 )
 from jaxde._base.keys import Undescribable, describe, key_of
 from jaxde._base.module import once_per_module
+from jaxde._base.shards import call_per_shard
+from jaxde._base.surroundings import is_on_cpu
 
 Value = TypeVar("Value")
 
 KEPT = KeptPrograms(8 * KEPT_PROGRAMS)
 _CALLS_TO_REPAY_PLACING = 16  # of the settings' arrays on the device
 # JAX must see each call to do what these settings ask for.
-_FOR_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_check_tracer_leaks", "jax_default_device")
+_FOR_DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs", "jax_check_tracer_leaks")
 
 
 class Settings(Protocol):
@@ -64,7 +66,7 @@ class compiled(Generic[Value]):
 
     def __call__(self, settings: Settings, *rest: Any) -> Value:
         with in_precision(settings.dtype):
-            return self._bound(settings)(*rest) if is_outside_jit() else self._jitted(settings, *rest)
+            return self._bound(settings)(*rest) if is_outside_jit() else call_per_shard(self._jitted, settings, *rest)
 
     def prepare(self, settings: Settings, *rest: Any) -> None:
         """Compile or load the program for arguments like these."""
@@ -163,9 +165,17 @@ class _Bound:
         leaves, structure = jax.tree.flatten(rest)
         leaves = self.leaves + leaves
         # Only programs for one CPU are stored, since no others have been tested.
-        if jax.default_backend() != "cpu" or any(getattr(leaf, "committed", False) for leaf in leaves):
+        if not _is_on_first_cpu() or any(getattr(leaf, "committed", False) for leaf in leaves):
             return None
         return self.name, self.structure, structure, tuple(map(_type_of, leaves)), self.options, repr(settings)
+
+
+def _is_on_first_cpu() -> bool:
+    return is_on_cpu() and jax.default_device.value in (None, "cpu", _first_cpu())
+
+
+def _first_cpu() -> jax.Device:
+    return jax.local_devices(backend="cpu")[0]
 
 
 def _type_of(leaf: Any) -> tuple[tuple[int, ...], str, bool]:
@@ -219,7 +229,9 @@ def _deserialised(content: bytes, arguments: tuple) -> jax.stages.Compiled:
     code, outputs = pickle.loads(content)
     if b"lapack_" in code:
         _start_lapack()
-    return deserialize_and_load(code, jax.tree.structure((arguments, {})), outputs, execution_devices=jax.devices()[:1])
+    return deserialize_and_load(
+        code, jax.tree.structure((arguments, {})), outputs, backend="cpu", execution_devices=[_first_cpu()]
+    )
 
 
 @functools.cache

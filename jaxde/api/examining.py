@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
+import functools
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array, Device, lax
 
 from jaxde._base.checks import is_traced
 from jaxde._base.compiling import array_library, for_caller, in_precision, is_outside_jit
 from jaxde._base.module import Module
 from jaxde._base.programs import compiled
+from jaxde._base.shards import call_per_shard
 from jaxde._base.types import AnyArray, Count
 from jaxde.contract import Solver
 from jaxde.engine.engine import Engine
@@ -75,7 +77,8 @@ class Examiner(Module):
 
     def residual_count(self) -> int:
         """Return the number of a traced function's residuals and constraints, which also checks them against sigma."""
-        return len(jax.eval_shape(Examiner._at, self, np.zeros(self.model.problem.dim, self.model.dtype))) - 1
+        x = np.zeros(self.model.problem.dim, self.model.dtype)
+        return len(jax.eval_shape(functools.partial(call_per_shard, Examiner._at), self, x)) - 1
 
     def _at(self, x: Array) -> Array:
         """Return the value and the outputs at a point, whose gradients are the rows of a Jacobian."""
@@ -85,6 +88,10 @@ class Examiner(Module):
     @property
     def traceable(self) -> bool:
         return self.evaluator.traceable
+
+    @property
+    def devices(self) -> tuple[Device, ...]:
+        return self.evaluator.devices
 
     def until(self, deadline: float) -> Self:
         """Error bars take their time, since a fit without them would be of little use."""
@@ -116,7 +123,7 @@ class Examiner(Module):
         with in_precision(model.dtype):
             xp = array_library()
             if not is_outside_jit():  # computed again, for the sake of its derivatives
-                at_x = self.evaluator.outputs(result.state.best.x[None])
+                at_x = call_per_shard(type(self.evaluator).outputs, self.evaluator, result.state.best.x[None])
             residuals = jax.tree.map(lambda rows: jnp.asarray(xp.asarray(rows)[0]), at_x and at_x.columns)
             stderr, covariance = without_derivative((found.stderr, found.covariance), (model.reading, residuals))
             status = xp.where(found.is_too_small, Status.UNDERFLOW.value, result.status)
@@ -182,9 +189,8 @@ class Examiner(Module):
         """A compiled loop must know the shapes of the aux before it begins."""
         if is_outside_jit():
             return None
-        return jax.tree.map(
-            lambda shape: jnp.zeros(shape.shape[1:], shape.dtype), jax.eval_shape(self.scores, x[None]).aux
-        )
+        shapes = jax.eval_shape(functools.partial(call_per_shard, Examiner.scores), self, x[None]).aux
+        return jax.tree.map(lambda shape: jnp.zeros(shape.shape[1:], shape.dtype), shapes)
 
     def _search(self, solver: Solver) -> Search:
         problem = self.model.problem

@@ -103,7 +103,8 @@ def least_squares(
     problem = replace_unchecked(problem, evaluator=evaluator.in_chunks(rows) if rows < 100 else evaluator)
     if given.get("algorithm") is None:
         given["algorithm"] = FitSearch(most_starts=max(1, rows // problem.dim) if rows < 256 * problem.dim else None)
-    fit = examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **given), budget)
+    with problem.own_work():
+        fit = examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **given), budget)
     fit = with_failures(fit, examiner.evaluator.caught, "for the error bars ")
     # Data without noise leave only rounding errors in float64 too, and that is nothing to warn of.
     is_expected = (Caveat.NONE, Caveat.ROUNDING) if problem.dtype == np.float64 else (Caveat.NONE,)

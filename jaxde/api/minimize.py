@@ -10,7 +10,7 @@ from os import PathLike
 from typing import TypeVar, Unpack
 
 import numpy as np
-from jax import Array
+from jax import Array, Device
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
@@ -55,6 +55,7 @@ def minimize(
     state: State | Result | str | PathLike | None = None,
     padding: float | None = None,
     batch_size: int | None = None,
+    devices: Sequence[Device] | None = None,
     max_time: float | None = None,
     implicit: bool = False,
     executor: Executor | None = None,
@@ -77,7 +78,7 @@ def minimize(
             is for those.
         algorithm: a name, an `Algorithm`, or another `Solver` such as a `chain`; by default `default_algorithm(dim)`.
         x0: as for `Optimizer`. If the bounds are two numbers, the solution takes the structure of `x0`.
-        target, patience, stop, history_at, trace, padding, batch_size: as for `Optimizer`.
+        target, patience, stop, history_at, trace, padding, batch_size, devices: as for `Optimizer`.
         gradient: let the default algorithm and polishing use exact gradients where JAX can compute them. Each
             counts in `result.njev`, and as three evaluations of the budget.
         polish: set aside this many evaluations of the budget, or with True up to a fifth of it, to refine the
@@ -123,19 +124,23 @@ def minimize(
         raise TypeError(
             f"journal={journal!r} must be a folder's path; it needs host=True, and takes the place of state="
         )
-    problem = with_workers(problem, executor, catch)
+    problem = with_workers(problem, executor, catch).spread_over(devices)
+    if max_time is not None and len({device.process_index for device in problem.evaluator.devices}) > 1:
+        raise ValueError("max_time would end each process in another generation; with these devices, give a budget")
     is_chosen = batch_size is not None
     if executor is not None and not is_chosen:
         batch_size = batch_size_for(executor, None if is_unlimited(budget) else budget)
     options = {"target": target, "patience": patience, "stop": stop, "trace": trace}
     options |= {"padding": padding, "gradient": gradient}
     job = Job(problem, key, algorithm, x0, history_at, polish, callback, progress, started, seconds, options)
-    if journal is None:
-        opt, state, _ = job.run(budget, batch_size, state)
-    else:
-        from jaxde.api.journalled import run_with_journal
+    with problem.own_work():
+        if journal is None:
+            opt, state, _ = job.run(budget, batch_size, state)
+        else:
+            from jaxde.api.journalled import run_with_journal
 
-        opt, state, _ = run_with_journal(job, journal, budget, batch_size or problem.evaluator.batch_size, is_chosen)
+            width = batch_size or problem.evaluator.batch_size
+            opt, state, _ = run_with_journal(job, journal, budget, width, is_chosen)
 
     result = opt.result(state)
     is_differentiated = checks.is_traced(opt.problem.evaluator) or (implicit and checks.is_traced(problem))

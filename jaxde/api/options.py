@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any, TypedDict
 
 import numpy as np
+from jax import Device
 from jax.typing import ArrayLike
 
 from jaxde._base.types import PyTree
@@ -54,6 +55,7 @@ class RunOptions(TypedDict, total=False):
     state: State | Result | str | PathLike | None
     padding: float | None
     batch_size: int | None
+    devices: Sequence[Device] | None
     max_time: float | None
     implicit: bool
     executor: Executor | None

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxde._base.compiling import in_precision
 from jaxde._base.machine import core_count
+from jaxde._base.surroundings import for_another_thread
 from jaxde.chains import starting
 from jaxde.chains.phases import begin_at_best, hand_over, own_of, window_of
 from jaxde.chains.setup import Setup
@@ -74,6 +74,5 @@ class CompilingAhead:
         hand_over(self.setup, running.begin(self.setup, x, self.key, Scores(np.zeros(self.setup.first_count, x.dtype))))
 
     def _submit(self, task: Callable, *arguments: object) -> None:
-        # The caller's setting may be local to their thread.
         with in_precision(self.setup.dtype):
-            self.threads.submit(jax.enable_x64(jax.enable_x64.value)(task), *arguments)
+            self.threads.submit(for_another_thread(task), *arguments)

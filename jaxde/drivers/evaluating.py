@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
@@ -11,12 +12,15 @@ from jax import Array
 
 from jaxde._base.module import Module, static
 from jaxde._base.programs import compiled
+from jaxde._base.surroundings import is_on_cpu, users_turn
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.engine.phase import Search
 from jaxde.operators.points import write_over
 from jaxde.problem.evaluator import Halted
 from jaxde.problem.objective import Objective
 from jaxde.problem.scores import Scores, padded
+
+Value = TypeVar("Value")
 
 _ROWS_OF_A_PIECE = 16
 
@@ -47,6 +51,7 @@ class _Call(Module):
     dtype: np.dtype = static()
     is_brief: bool = static()
     rows: int = static()
+    is_placed: bool = static()  # whether `devices` or its data tie it to devices of its own
 
     def in_precision(self) -> Self:
         return self
@@ -68,6 +73,18 @@ def _jacobians(call: _Call, points: Array, zeros: Array) -> Array:
     return write_over(zeros, call.objective.jacobians(points[: call.rows], height=zeros.shape[1]))
 
 
+def _is_placed(objective: Objective) -> bool:
+    arrays = [leaf for leaf in jax.tree.leaves(objective) if isinstance(leaf, jax.Array)]
+    return bool(objective.evaluator.devices) or any(len(array.devices()) > 1 for array in arrays)
+
+
+def _in_turn(program: compiled[Value], call: _Call, *arguments: AnyArray) -> Value:
+    """Call the objective's program between two of the solver's, which stays on one device wherever that one runs."""
+    if not call.is_placed:
+        return program(call, *arguments)
+    return jax.device_get(program(call, *jax.device_get(arguments)))
+
+
 def evaluation(search: Search, rows: int, with_outputs: bool) -> Callable[[AnyArray, Array, AnyArray], Batch]:
     """Return a function of points, a key and the array of a `Report`.
 
@@ -75,24 +92,28 @@ def evaluation(search: Search, rows: int, with_outputs: bool) -> Callable[[AnyAr
     """
     evaluator = search.objective.evaluator
     # On an accelerator, padding costs less than further calls do.
-    is_in_pieces = search.in_pieces and jax.default_backend() == "cpu"
+    is_in_pieces = search.in_pieces and is_on_cpu()
     call = _ScoresCall(
         objective=search.objective.replace(jacobian=None),
         dtype=search.dtype,
         is_brief=search.is_brief,
+        is_placed=_is_placed(search.objective),
         rows=_ROWS_OF_A_PIECE if is_in_pieces and 2 * rows > _ROWS_OF_A_PIECE else rows,
         with_outputs=with_outputs or is_in_pieces,
     )
 
     def in_program(points: AnyArray, key: Array, report: AnyArray) -> Batch:
-        return Batch(points, _scores(call, points, key, report))
+        with users_turn():
+            # JAX must find no NaN but the user's, so the driver then adds the spare rows.
+            given = np.asarray(points)[: call.rows] if jax.debug_nans.value else points
+            return Batch(points, _in_turn(_scores, call, given, key, report))
 
     def in_pieces(points: AnyArray, key: Array, report: AnyArray) -> Batch:
         points = np.asarray(points)
         count = np.asarray(report)[0]
         filled = np.pad(points[:count], ((0, -count % call.rows), (0, 0)), mode="edge")
         whole = np.array(Report(call.rows), np.int32)
-        pieces = [_scores(call, piece, key, whole) for piece in filled.reshape(-1, call.rows, points.shape[1])]
+        pieces = [in_program(piece, key, whole).scores for piece in filled.reshape(-1, call.rows, points.shape[1])]
         return Batch(points, jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *pieces))
 
     def on_host(points: AnyArray, key: Array, report: AnyArray) -> Batch:
@@ -112,9 +133,13 @@ def evaluation(search: Search, rows: int, with_outputs: bool) -> Callable[[AnyAr
 def differentiation(search: Search) -> Callable[[AnyArray, Array], Array]:
     """Return a function that writes the Jacobians at the first points over an array of zeros."""
     call = _Call(
-        objective=search.objective, dtype=search.dtype, is_brief=search.is_brief, rows=search.engine.jacobian_rows
+        objective=search.objective,
+        dtype=search.dtype,
+        is_brief=search.is_brief,
+        rows=search.engine.jacobian_rows,
+        is_placed=_is_placed(search.objective),
     )
-    return lambda points, zeros: _jacobians(call, points, zeros)
+    return functools.partial(_in_turn, _jacobians, call)
 
 
 class Aux(NamedTuple):

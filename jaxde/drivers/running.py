@@ -34,12 +34,15 @@ def driver_for(setup: Setup, is_watched: bool) -> Driver:
     A traced objective is fused into the search only where that should repay its compilation: the budget is for more
     than 2,000 generations of the largest population, or a costly objective makes it worth shrinking the arrays with
     the population. A run that `is_watched` by a callback returns to Python after every generation anyway.
+    With `devices`, every process must make the same calls, and the clock has a say in the fused driver's.
     """
     searches = setup.searches()
     size = max(_LEAST_POPULATION, *(search.engine.spec.pop_size for search in searches))
     is_long = setup.budget > _MOST_STEPPED_GENERATIONS * size and not is_watched
     needs_stages = any(len(search.stages) > 1 for search in searches) and not setup.in_pieces
-    return fused.moments if setup.problem.evaluator.traceable and (is_long or needs_stages) else stepped.moments
+    evaluator = setup.problem.evaluator
+    may_fuse = evaluator.traceable and not evaluator.devices
+    return fused.moments if may_fuse and (is_long or needs_stages) else stepped.moments
 
 
 def start(setup: Setup, key: Array) -> tuple[State, BaseException | None]:

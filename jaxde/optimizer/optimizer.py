@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, Device
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
@@ -37,6 +38,17 @@ from jaxde.results.result import Result, result_for
 
 # Each optimizer's setup as it was last traced, so that a loop of steps does not trace the objective every time.
 _traced_setups: weakref.WeakKeyDictionary[Optimizer, Setup] = weakref.WeakKeyDictionary()
+
+Method = TypeVar("Method", bound=Callable)
+
+
+def _as_own_work(method: Method) -> Method:
+    @functools.wraps(method)
+    def call(self: Optimizer, *arguments: Any, **keywords: Any) -> Any:
+        with self.problem.own_work():
+            return method(self, *arguments, **keywords)
+
+    return call  # type: ignore[return-value]
 
 
 class Optimizer(Module):
@@ -67,6 +79,7 @@ class Optimizer(Module):
         batch_size: how many evaluations cost no more than one. The default algorithm, `cma_es` and the local searches
             then fill whole batches; a named DE keeps its `pop_size`. By default it is the number of workers of a
             `map`, 1 for other host and told values, and for a traced function whatever suits the budget.
+        devices: spread the points of each generation over these devices. The run is the same, up to rounding.
 
     Examples:
         >>> opt = jaxde.Optimizer(jaxde.jde(pop_size=20), jaxde.Problem(lambda x: x @ x, [-5, -5], 5), budget=1000)
@@ -96,11 +109,13 @@ class Optimizer(Module):
         expected_runs: int = 50,
         gradient: bool = False,
         batch_size: int | None = None,
+        devices: Sequence[Device] | None = None,
     ):
         if not isinstance(algorithm, Solver):
             raise TypeError(f"algorithm={algorithm!r} is not a Solver; use jaxde.jade() or jaxde.algorithm('JADE')")
         if not isinstance(problem, Problem):
             raise TypeError(f"problem={problem!r} is not a Problem; use jaxde.Problem(fun, lower, upper)")
+        problem = problem.spread_over(devices)
         budget = checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
         checks.flags(gradient=gradient, trace=trace)
         algorithm = algorithm.sized(problem.dim, budget) if isinstance(algorithm, Algorithm) else algorithm
@@ -170,15 +185,18 @@ class Optimizer(Module):
     def _last_traced(self) -> Setup:
         return _traced_setups.get(self) or self.traced().setup
 
+    @_as_own_work
     def init(self, key: Array) -> State:
         """Sample and evaluate the first population. Without an objective, the first `ask` returns it instead."""
         return state_for_caller(routes.init(self.traced().setup, _check_key(key)))
 
+    @_as_own_work
     def ask(self, state: State, key: Array) -> tuple[PyTree, State]:
         """The next candidates, stacked, and the state to give to `tell`. `state.counted` says which count."""
         leaves, state = for_caller(told.ask(self._last_traced(), state, _check_key(key)), self.problem.dtype)
         return self.problem.layout.solution(leaves), state
 
+    @_as_own_work
     def tell(
         self,
         state: State,
@@ -208,16 +226,19 @@ class Optimizer(Module):
         scores = self.problem.evaluator.told_scores(Outputs(values, g, h, aux, columns), points, count)
         return state_for_caller(told.tell(self._last_traced(), state, state.proposal, scores))
 
+    @_as_own_work
     def step(self, state: State, key: Array) -> State:
         """One generation: `ask`, evaluate, `tell`. After the end of the run it changes nothing."""
         return state_for_caller(routes.step(self._last_traced(), state, _check_key(key)), is_repeated=True)
 
+    @_as_own_work
     def advance(self, state: State, key: Array, until: Count | None = None) -> State:
         """Step until the run ends or, sooner, until at least `until` evaluations are spent in all."""
         if not checks.is_traced(until):
             until = self.budget if until is None else min(checks.whole_number("until", until, 0), self.budget)
         return state_for_caller(routes.advance(self.traced().setup, state, _check_key(key), until))
 
+    @_as_own_work
     def resume(self, state: State) -> State:
         """A state of the same algorithm and problem, ready to go on under this budget and these stopping rules.
 
@@ -230,10 +251,12 @@ class Optimizer(Module):
         """
         return state_for_caller(resume(self.traced().setup, state))
 
+    @_as_own_work
     def run(self, key: Array) -> Result:
         """A whole run. `jax.vmap(opt.run)` makes a batch of runs one program."""
         return self._assemble(routes.run(self.traced().setup, _check_key(key)))
 
+    @_as_own_work
     def result(self, state: State) -> Result:
         """The outcome so far, of one state or of a batch."""
         return self._assemble(result_for(state))

@@ -15,6 +15,7 @@ from jax import Array
 from jaxde._base.compiling import is_outside_jit
 from jaxde._base.interrupts import watching_for_interrupts
 from jaxde._base.module import replace_unchecked
+from jaxde._base.surroundings import users_turn
 from jaxde.chains.phases import with_status
 from jaxde.chains.setup import Setup
 from jaxde.chains.state import State, state_for_caller
@@ -76,7 +77,7 @@ class Watch:
             def asks_to_stop(moment: Moment[State]) -> bool:
                 if show is not None:
                     show(moment)
-                verdict = self.callback is not None and self.callback(moment.read())
+                verdict = self.callback is not None and _asks(self.callback, moment.read())
                 raise_if_interrupted()
                 return bool(verdict)
 
@@ -131,6 +132,11 @@ class Watch:
             return verdict
 
         return is_late
+
+
+def _asks(callback: Callable[[State], object], state: State) -> object:
+    with users_turn():
+        return callback(state)
 
 
 class _Pace:

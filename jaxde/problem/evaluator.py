@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, Device
 from jax.typing import ArrayLike
 
 from jaxde._base.compiling import in_precision
@@ -50,6 +50,7 @@ class Evaluator(Module, abc.ABC):
     batched: bool = static()
     noisy: bool = static()
     chunk_size: int | None = static()
+    devices: tuple[Device, ...] = static(default=())  # over which the rows are spread
     with_outputs: bool = static(default=False)  # whether the scores hold the reading's columns, or else the aux
 
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:

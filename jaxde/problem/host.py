@@ -20,6 +20,7 @@ from jaxde._base.interrupts import holding_interrupts
 from jaxde._base.layout import Layout, unmasked
 from jaxde._base.module import replace_unchecked, static
 from jaxde._base.opaque import Opaque
+from jaxde._base.surroundings import users_turn
 from jaxde._base.types import AnyArray, Count, PyTree
 from jaxde.problem.evaluator import Evaluator, Halted
 from jaxde.problem.failures import Failure, Failures
@@ -151,7 +152,7 @@ class Host(Evaluator):
         found = {} if self.journal is None else self.journal.recall(calls)
         try:
             missing = {j: points for j, points in calls.items() if j not in found}
-            with contextlib.closing(self._arrivals(missing)) as arrivals:
+            with users_turn(), contextlib.closing(self._arrivals(missing)) as arrivals:
                 for j, outcome in arrivals:
                     if self.journal is None:
                         found[j] = outcome

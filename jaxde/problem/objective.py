@@ -6,11 +6,12 @@ from typing import Protocol, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array, Device, lax
 
 from jaxde._base.module import Module
 from jaxde._base.types import AnyArray, Count
 from jaxde.problem.scores import Scores
+from jaxde.problem.spreading import spread
 from jaxde.problem.tracing import Program
 
 
@@ -22,6 +23,9 @@ class Scorer(Protocol):
 
     @property
     def is_replaying(self) -> bool: ...
+
+    @property
+    def devices(self) -> tuple[Device, ...]: ...
 
     def until(self, deadline: float) -> Self: ...
 
@@ -50,7 +54,7 @@ class Objective(Module):
         """Return the first `height` gradients at each point, or zeros if `count` says that none is needed."""
         jacobian = self.jacobian
         assert jacobian is not None
-        compute = jax.jit(jax.vmap(lambda row: jacobian(row)[:height]))
+        compute = jax.jit(spread(jax.vmap(lambda row: jacobian(row)[:height]), self.evaluator.devices, jacobian))
         if count is None:
             return compute(points)
         zeros = jnp.zeros_like(jax.eval_shape(compute, points))

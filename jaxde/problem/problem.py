@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, Device
 from jax.typing import ArrayLike
 
 from jaxde._base import checks
-from jaxde._base.compiling import for_caller, in_precision
+from jaxde._base.compiling import for_caller, in_precision, is_outside_jit
 from jaxde._base.labels import aligned, is_pandas
 from jaxde._base.layout import Layout
 from jaxde._base.module import Module, initialise, replace_unchecked, static
 from jaxde._base.opaque import Opaque
 from jaxde._base.reach import checksum, data_in
 from jaxde._base.space import Parameter
+from jaxde._base.surroundings import own_work
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.box import Box
 from jaxde.problem.bounds import check_order, make_box, read_bounds
@@ -30,6 +32,7 @@ from jaxde.problem.host import Host
 from jaxde.problem.precision import check_data, check_space, narrowed, precision
 from jaxde.problem.reading import Objectives, Reading
 from jaxde.problem.scores import Outputs
+from jaxde.problem.spreading import checked_devices
 from jaxde.problem.traced import Traced
 
 
@@ -210,6 +213,18 @@ class Problem(Module):
         return replace_unchecked(self, evaluator=self.evaluator.traced(row_counts))
 
     current = traced  # its name in release 0.2.0
+
+    def spread_over(self, devices: Sequence[Device] | None) -> Self:
+        """The problem with the points of each batch spread over these devices."""
+        if devices is None:
+            return self
+        if not self.evaluator.traceable:
+            raise ValueError("devices= is for a function that JAX traces; for a host function, pass executor= or map=")
+        return replace_unchecked(self, evaluator=replace_unchecked(self.evaluator, devices=checked_devices(devices)))
+
+    def own_work(self) -> contextlib.AbstractContextManager:
+        """A block in which to search: see `surroundings.own_work`."""
+        return own_work(on_host=not self.evaluator.traceable and is_outside_jit())
 
     def read_as(self, reading: Reading) -> Self:
         """The problem with another meaning for what its objective returns."""

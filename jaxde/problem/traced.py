@@ -17,15 +17,18 @@ from jax.typing import ArrayLike
 from jaxde._base.checks import is_traced
 from jaxde._base.compiling import bounded_jit, in_precision
 from jaxde._base.module import replace_unchecked
+from jaxde._base.shards import without_marks
 from jaxde._base.types import AnyArray, Count
 from jaxde.operators.random import Rng
 from jaxde.problem.evaluator import Evaluator
 from jaxde.problem.functions import Functions
 from jaxde.problem.scores import Outputs
+from jaxde.problem.spreading import spread
 from jaxde.problem.tracing import Program
 
 _FEW_COORDINATES = 10
 _MAX_FORWARD = 50
+_OVER_SHARDS = {"psum", "all_gather", "all_to_all", "ppermute", "reduce_scatter"}
 
 
 class Traced(Evaluator):
@@ -86,10 +89,12 @@ class Traced(Evaluator):
             return jnp.concatenate([part[0] for part in columns if part is not None])
 
         # The trace is differentiated, so the functions run no second time. One for batches has no single row.
-        source = self if self.batched else traced
+        source = replace_unchecked(self if self.batched else traced, devices=())
         row = jax.ShapeDtypeStruct((self.layout.dim,), self.dtype)
+        marks = without_marks if traced.program is not None and traced.program.varies else contextlib.nullcontext
         for jacobian in traced._modes_of_differentiation():
-            with contextlib.suppress(Exception), in_precision(self.dtype):  # whatever is wrong shows in `traced` too
+            # Whatever is wrong shows in `traced` too.
+            with contextlib.suppress(Exception), in_precision(self.dtype), marks():
                 return Program.derived(jacobian(values, argnums=1), source, (row,))
         return None
 
@@ -108,6 +113,8 @@ class Traced(Evaluator):
         names = self._primitives
         if self.noisy:
             return []
+        if names & _OVER_SHARDS:  # traced without its marks, a sum over shards has no true reverse mode
+            return [jax.jacfwd]
         if self.with_outputs:  # there are many of them, and a masked NaN would spoil reverse mode
             return [jax.jacfwd if names & {"scan", "while"} else _linearised] if self.allows_forward_mode else []
         if self.layout.dim > _FEW_COORDINATES:
@@ -145,15 +152,16 @@ class Traced(Evaluator):
         batches = [rows]
         if self.noisy and key is not None:
             batches.append(Rng(key, generation, "noise").bits((chunks if self.batched else count, 2)))
+        at_once = spread(call if self.batched else jax.vmap(call), self.devices, self, self.batched)
         if chunks == 1:
-            return call(rows, *(words[0] for words in batches[1:])) if self.batched else jax.vmap(call)(*batches)
+            return at_once(rows, *(words[0] if self.batched else words for words in batches[1:]))
 
         def in_chunks(batch: Array) -> Array:
             filled = jnp.pad(batch, ((0, chunks * size - count), (0, 0)), mode="edge")
             return filled.reshape(chunks, size, -1)
 
         batches = [in_chunks(rows), *(words if self.batched else in_chunks(words) for words in batches[1:])]
-        computed = jax.jit(lambda *chunk: (call if self.batched else jax.vmap(call))(*chunk))
+        computed = jax.jit(lambda *chunk: at_once(*chunk))
 
         def if_needed(numbered: tuple[Array, list[Array]]) -> Outputs:
             number, chunk = numbered

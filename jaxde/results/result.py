@@ -146,7 +146,9 @@ class Front(Result):
 
 def _front_of(layout: Layout, members: Points, result: Result) -> Front:
     on_front = is_on_front(members)
-    order = Points(x=members.x, fitness=members.fitness, violation=violations_of(members) + ~on_front).order()
+    order = Points(
+        x=members.x, fitness=members.fitness, violation=violations_of(members) + (~on_front).astype(members.x.dtype)
+    ).order()
     members = members[order]
     violation = jnp.zeros_like(members.fitness) if members.violation is None else members.violation
     rows = {"x": layout.split(members.x), "fun": members.outputs, "violation": violation, "on_front": on_front[order]}

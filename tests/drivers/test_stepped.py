@@ -190,7 +190,7 @@ def costly(x):
     def repeated(body):
         return lambda grid: jax.lax.while_loop(lambda grid: grid[0] > 9, body, grid)
 
-    return ridges(x) + 0 * repeated(repeated(jnp.sin))(jnp.full(2000, x[0])).sum(), {"twice": 2 * x}
+    return ridges(x) + 0 * repeated(repeated(repeated(jnp.sin)))(jnp.full(2000, x[0])).sum(), {"twice": 2 * x}
 
 
 def test_a_costly_objective_is_compiled_once_for_a_chain_and_gives_the_fused_run():
@@ -199,7 +199,7 @@ def test_a_costly_objective_is_compiled_once_for_a_chain_and_gives_the_fused_run
     with programs_compiled() as names:
         plain = jaxde.minimize(problem, algorithm=algorithm, key=KEY, budget=1000)
     assert names.count("_scores") == 1 and "_run_until" not in names
-    assert_close(plain, jaxde.Optimizer(algorithm, problem, 1000).run(KEY))
+    assert_close(plain, jaxde.Optimizer(algorithm, problem, 1000, padding=np.inf).run(KEY))
 
 
 def test_a_fit_runs_its_function_only_to_trace_it_and_to_check_that_trace():

@@ -43,7 +43,19 @@ def test_a_wrong_arctan_is_found(monkeypatch, fresh_programs):
     assert set(check.wrong_elementary_functions()) == {"arctan"}
 
 
+@pytest.mark.exhaustive
+def test_matrix_products_with_fewer_digits_are_found():
+    assert check.wrong_float32_searches() == []
+    with pytest.MonkeyPatch.context() as patch:
+        problem = check.Problem
+        patch.setattr(
+            check, "Problem", lambda fun, *box: problem(lambda x: fun(jax.lax.reduce_precision(x, 8, 10)), *box)
+        )
+        assert check.wrong_float32_searches() == ["jDE", "JADE"]
+
+
 def test_a_mismatch_fails_the_command(monkeypatch, capsys):
+    monkeypatch.setattr(check, "wrong_float32_searches", list)
     monkeypatch.setattr(check, "wrong_algorithms", lambda: ["jSO"])
     monkeypatch.setattr(check, "wrong_functions", lambda suite: [])
     assert cli.main(["check"]) == 1

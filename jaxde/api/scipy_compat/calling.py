@@ -6,6 +6,7 @@ import contextlib
 import dataclasses
 import math
 import multiprocessing
+import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -21,6 +22,8 @@ from jaxde.problem.call import accepts
 
 # How a function fails if it needs a JAX array (`x.at`, or an index that is traced) or needs float32.
 _WRONG_KIND_OF_ARRAY = (AttributeError, TypeError, AssertionError, jax.errors.JaxRuntimeError)
+
+_PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 
 class Convention(NamedTuple):
@@ -108,8 +111,24 @@ def worker_map(workers: int | Callable, func: UserFunction) -> Iterator[Callable
         yield (lambda points: workers(func.in_worker, points)) if callable(workers) else None
         return
     count = core_count() if workers == -1 else checks.whole_number("workers", workers)
-    with _process_pool(count, func) as pool:
+    with _sparing_the_gpu(), _process_pool(count, func) as pool:
         yield lambda points: pool.map(_call_in_worker, points, chunksize=math.ceil(len(points) / (4 * count)))
+
+
+@contextlib.contextmanager
+def _sparing_the_gpu() -> Iterator[None]:
+    """Each new process would take three quarters of a GPU for JAX, unless the user has said otherwise.
+
+    A worker may use JAX as it imports the function's module, so only its environment comes soon enough.
+    """
+    if _PREALLOCATE in os.environ:
+        yield
+        return
+    os.environ[_PREALLOCATE] = "false"
+    try:
+        yield
+    finally:
+        os.environ.pop(_PREALLOCATE, None)
 
 
 def _process_pool(count: int, func: UserFunction) -> Executor:

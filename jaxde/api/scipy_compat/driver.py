@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxde._base import checks
+from jaxde._base.surroundings import own_work
 from jaxde.api.scipy_compat.calling import UserFunction, extra_arguments, worker_map
 from jaxde.api.scipy_compat.functions import Constraint, Functions
 from jaxde.api.scipy_compat.polish import polish_result
@@ -51,11 +52,13 @@ def differential_evolution(
     vectorized: bool = False,
     seed: Any = None,
     host: bool | None = None,
+    devices: Sequence[jax.Device] | None = None,
 ) -> OptimizeResult:
     """`scipy.optimize.differential_evolution`, in float64, returning SciPy's `OptimizeResult`.
 
     An ordinary function is called once per point. One that returns JAX arrays is compiled after the first
     population; `host=True` prevents that, and `host=False` compiles any function from the start.
+    So does `devices`, over which the points of each generation are then spread.
     docs/scipy.md lists every difference from SciPy.
 
     Examples:
@@ -70,8 +73,9 @@ def differential_evolution(
     if immediate and (vectorized or workers != 1):
         warnings.warn("'vectorized' and 'workers' need whole generations, so updating is 'deferred'", stacklevel=2)
         immediate = False
+    host = False if host is None and devices is not None else host
     if host is False and workers != 1:
-        raise ValueError("workers call func in Python, and host=False compiles it; leave one of them out")
+        raise ValueError("workers call func in Python, and host=False or devices= compiles it; leave one of them out")
     if vectorized and workers != 1:
         warnings.warn("differential_evolution: the 'workers' keyword overrides the 'vectorized' keyword", stacklevel=2)
         vectorized = False
@@ -97,9 +101,12 @@ def differential_evolution(
     algorithm = algorithm_of(strategy, size, mutation, recombination, immediate)
 
     with jax.enable_x64(True), worker_map(workers, objective) as functions.mapper:
-        key = jax.random.key(generator.integers(2**63))
+        with own_work(on_host=True):  # the first array on a GPU would take its memory
+            key = jax.random.key(generator.integers(2**63))
         problem = {"lower": lower, "upper": upper, "integrality": integrality}
-        search = Search(functions, key, problem, (tol, atol), algorithm=algorithm, budget=budget, x0=population)
+        search = Search(
+            functions, key, problem, (tol, atol), algorithm=algorithm, budget=budget, x0=population, devices=devices
+        )
         state = search.start(host)
         halted = False
         while (callback or disp or callable(strategy)) and not (halted or state.done):

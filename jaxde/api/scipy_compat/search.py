@@ -61,14 +61,15 @@ class Search:
         return self._attempt(lambda opt: opt.step(state, self.key))
 
     def finish(self, state: State) -> State:
-        return self._attempt(lambda opt: Watch().run(opt.setup, self.key, state))
+        with self.opt.problem.own_work():
+            return self._attempt(lambda opt: Watch().run(opt.setup, self.key, state))
 
     def _attempt(self, work: Callable[[Optimizer], State]) -> State:
         """Compiled code may run a callback on a thread that lacks our 64-bit mode. Real calls then take over."""
         try:
             return jax.block_until_ready(work(self.opt))
         except (jax.errors.JaxRuntimeError, ValueError) as error:
-            if not self.opt.is_traceable or "callback" not in str(error).lower():
+            if not self.opt.is_traceable or self.options["devices"] or "callback" not in str(error).lower():
                 raise
         self.opt = self._optimizer(host=True)
         return work(self.opt)

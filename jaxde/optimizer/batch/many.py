@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -11,11 +12,21 @@ import numpy as np
 from jax import Device
 
 from jaxde._base import checks
+from jaxde._base.compiling import Options, in_precision
+from jaxde._base.surroundings import for_another_thread
 from jaxde._base.types import AnyArray
 from jaxde.optimizer import Optimizer
-from jaxde.optimizer.batch.capacity import division, is_lone_cpu, memory_of, runs_that_fit, sharing_cores
+from jaxde.optimizer.batch.capacity import (
+    bytes_of,
+    division,
+    is_lone_cpu,
+    is_out_of_memory,
+    memory_of,
+    runs_that_fit,
+    sharing_cores,
+)
 from jaxde.optimizer.batch.executables import compile_options
-from jaxde.optimizer.batch.programs import compiled, in_turn
+from jaxde.optimizer.batch.programs import batch_program, compiled, in_turn, unplaced
 from jaxde.results.result import Result
 
 _COORDINATES_PER_CALL = 30_000_000  # about a tenth of a second, so that Ctrl-C is heard
@@ -48,25 +59,56 @@ def run_many(
     words = np.asarray(jax.random.key_data(keys) if typed else keys)
     if words.dtype != np.uint32 or words.shape[1:] != (2,) or not len(words):
         raise ValueError(f"keys has data of shape {words.shape}; pass default keys, from jax.random.split(key, runs)")
+    if opt.problem.evaluator.devices:
+        raise ValueError("run_many spreads whole runs; give devices= to it, and not to the Optimizer")
     devices = jax.local_devices() if devices is None else devices
-    fitting = runs_that_fit(opt, memory_of(devices) if memory is None else checks.whole_number("memory", memory))
-    size, threads = division(len(words), fitting, devices)
-    x64 = jax.enable_x64.value or (opt.is_traceable and opt.problem.dtype == np.float64)
+    memory = memory_of(devices) if memory is None else checks.whole_number("memory", memory)
     options = compile_options(devices, cuda_graphs)
-
-    def run_part(part: np.ndarray) -> Result:
-        with jax.enable_x64(x64):  # the caller's setting may be local to their thread
-            return run(part)
-
-    with jax.enable_x64(x64), jax.set_mesh(None):
-        if opt.is_traceable and is_lone_cpu(devices):
-            most = max(1, min(_COORDINATES_PER_CALL // (opt.budget * opt.problem.dim), _RUNS_PER_CALL))
-            run = in_turn(opt, most, devices[0], on_one_core=1 < threads <= len(words))
-            size = min(most, math.ceil(len(words) / (_CALLS_PER_CORE * threads)))
+    with in_precision(opt.problem.dtype) if opt.is_traceable else contextlib.nullcontext(), jax.set_mesh(None):
+        opt = opt.traced() if opt.is_traceable else opt
+        fitting = runs_that_fit(opt, memory, None if is_lone_cpu(devices) else devices[0])
+        if opt.is_traceable and not is_lone_cpu(devices):
+            parts = list(_in_batches(opt, words, fitting, memory, devices, options))
         else:
+            parts = _by_core(opt, words, fitting, devices, options)
+    result = jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
+    return result.replace(x=opt.problem.layout.solution(result.x))
+
+
+def _in_batches(
+    opt: Optimizer, words: np.ndarray, fitting: int, memory: int, devices: Sequence[Device], options: Options
+) -> Iterator[Result]:
+    """Make the runs in batches, which get smaller if the compiler or the device says that they do not fit."""
+    while len(words):
+        size, _ = division(len(words), fitting, devices)
+        is_least = size <= len(devices)
+        try:
+            program = batch_program(unplaced(opt), size, devices, options)
+            if (needed := bytes_of(program) * len(devices)) > memory and not is_least:
+                fitting = min(size * memory // needed, size - len(devices))
+                continue
             run = compiled(opt, size, devices, options)
-    threads = threads if opt.is_traceable else 1
+            while len(words):
+                yield run(words[:size])
+                words = words[size:]
+        except Exception as error:
+            if is_least or not is_out_of_memory(error):
+                raise
+            fitting = size // 2
+
+
+def _by_core(
+    opt: Optimizer, words: np.ndarray, fitting: int, devices: Sequence[Device], options: Options
+) -> list[Result]:
+    """Make the runs one after another on each core. A host objective gets a single one."""
+    size, threads = division(len(words), fitting, devices)
+    if opt.is_traceable:
+        most = max(1, min(_COORDINATES_PER_CALL // (opt.budget * opt.problem.dim), _RUNS_PER_CALL))
+        run = in_turn(opt, most, devices[0], on_one_core=1 < threads <= len(words))
+        size = min(most, math.ceil(len(words) / (_CALLS_PER_CORE * threads)))
+    else:
+        run = compiled(opt, size, devices, options)
+        threads = 1
     parts = np.array_split(words, min(len(words), threads * math.ceil(len(words) / (size * threads))))
     with sharing_cores(threads), ThreadPoolExecutor(threads) as pool:
-        result = jax.tree.map(lambda *fields: np.concatenate(fields), *pool.map(run_part, parts))
-    return result.replace(x=opt.problem.layout.solution(result.x))
+        return list(pool.map(for_another_thread(run), parts))

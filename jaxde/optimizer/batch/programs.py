@@ -40,6 +40,11 @@ def _sharded_runs(devices: tuple[Device, ...], setup: Setup, keys: Array) -> Res
     return sharded(routes.whole_run, devices)(setup, keys)
 
 
+def batch_program(setup: Setup, size: int, devices: Sequence[Device], options: Options = ()) -> jax.stages.Compiled:
+    """Return the program of a setup and the words of `size` keys."""
+    return executable(_sharded_runs, tuple(devices), setup, np.zeros((size, 2), np.uint32), options=options)
+
+
 def _first_points(devices: object, setup: Setup, key: Array) -> Array:
     return starting.first_points(setup.in_precision(), key)[: setup.first_count]
 
@@ -114,14 +119,14 @@ def compiled(
     if size == 1 and not options:
         program = _single_run(setup, tuple(devices), on_one_core)
     else:
-        many = executable(_sharded_runs, tuple(devices), setup, np.zeros((size, 2), np.uint32), options=options)
-        program = functools.partial(many, setup)
+        program = functools.partial(batch_program(setup, size, devices, options), setup)
     return lambda keys: jax.tree.map(lambda field: np.asarray(field)[: len(keys)], program(np.resize(keys, (size, 2))))
 
 
 def _stacked(opt: Optimizer, keys: np.ndarray) -> Result:
     """Runs one after another, in the form that a compiled batch has. Their aux may be any objects."""
-    results = [routes.run(opt.traced().setup, key) for key in keys]
+    with opt.problem.own_work():
+        results = [routes.run(opt.traced().setup, key) for key in keys]
     stacked = jax.tree.map(lambda *fields: np.stack(fields), *(result.replace(aux=None) for result in results))
     auxes = [result.aux for result in results]
     return stacked.replace(aux=np.fromiter(auxes, object) if "aux" in opt.problem.evaluator.functions.joint else None)

@@ -110,6 +110,12 @@ def describe(jaxpr: Any) -> tuple[str, tuple[Parameter, ...]]:
     return _descriptions[jaxpr]
 
 
+def meshes_of(jaxpr: Any) -> frozenset:
+    """Return the meshes of devices that the outermost operations were traced for."""
+    atoms = [*jaxpr.invars, *(atom for step in jaxpr.eqns for atom in step.outvars)]
+    return frozenset(atom.aval.sharding.mesh for atom in atoms if hasattr(atom.aval, "sharding"))
+
+
 def _inner_jaxprs(step: Any) -> list[Any]:
     parameters = [item for value in step.params.values() for item in (value if type(value) is tuple else [value])]
     return list(filter(_is_jaxpr, parameters))

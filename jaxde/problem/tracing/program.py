@@ -17,6 +17,7 @@ from jax import Array
 from jax.tree_util import PyTreeDef
 
 from jaxde._base.module import Module, static
+from jaxde._base.shards import trace_per_shard
 from jaxde._base.types import PyTree
 from jaxde.problem.tracing.checks import faithful_trace
 from jaxde.problem.tracing.parameters import Parameter
@@ -31,6 +32,8 @@ class Operations:
             if the trace could not be inspected.
         objects: the parameters that no text can stand for, such as a callback.
         run: computes the flat outputs from the constants, the scalars and the flat arguments.
+        meshes: those of devices, which are part of the arrays' types.
+        varies: whether the outputs differ between the shards of a `shard_map`.
     """
 
     digest: str
@@ -38,6 +41,8 @@ class Operations:
     output: PyTreeDef
     run: Callable[[list, dict, tuple], list] = dataclasses.field(compare=False)
     jaxpr: Any = dataclasses.field(compare=False, default=None)
+    meshes: frozenset = frozenset()
+    varies: bool = False
 
     @functools.cached_property
     def work(self) -> float:
@@ -86,6 +91,10 @@ class Program(Module):
         """As `of`, for a function such as a derivative, whose parts from the user have been checked already."""
         return cls(traces={_shapes(example): _trace(function, owner, example, is_checked=True)})
 
+    @property
+    def varies(self) -> bool:
+        return any(trace.operations.varies for trace in self.traces.values())
+
     def __call__(self, *arguments: PyTree) -> PyTree:
         return self.traces[_shapes(arguments)](*jax.tree.leaves(arguments))
 
@@ -100,20 +109,19 @@ def _trace(function: Callable, owner: PyTree, example: tuple, is_checked: bool =
 
     def call(*leaves: Any) -> PyTree:
         owner, example = structure.unflatten(leaves)
-        return function(owner, *example)
+        # `vmap` makes matrix products of the user's vector products, and an accelerator would drop digits of those.
+        with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+            return function(owner, *example)
 
     def attempt() -> Trace:
-        # A new function each time, or JAX would answer from its cache.
-        closed, shapes = jax.make_jaxpr(lambda *leaves: call(*leaves), return_shape=True)(
-            *numbers, *jax.tree.leaves(example)
-        )
+        closed, shapes, varies = trace_per_shard(call, *numbers, *jax.tree.leaves(example))
         output = jax.tree.structure(shapes)
         try:
             from jaxde.problem.tracing import jaxprs
 
             trouble = jaxprs.index_past_the_end(closed)
             jaxpr, run, constants, scalars = jaxprs.lift_numbers(closed)
-            operations = Operations(*jaxprs.describe(jaxpr), output, run, jaxpr)
+            operations = Operations(*jaxprs.describe(jaxpr), output, run, jaxpr, jaxprs.meshes_of(jaxpr), varies)
         except Exception:
             return _uninspected(call, numbers, output)
         if trouble:

@@ -21,9 +21,11 @@ from jaxde import benchmarks
 from jaxde._base.machine import core_count
 from jaxde._base.module import replace_unchecked, static
 from jaxde._base.types import PyTree
+from jaxde.algorithms.names import algorithm
 from jaxde.contract import Algorithm
 from jaxde.operators import Generation, Points
 from jaxde.optimizer import Optimizer, batch
+from jaxde.problem import Problem
 from jaxde.study.planning.plan import Cell, Place, Study
 from jaxde.study.running.compute import compute_cells, environment, runs_that_fit
 from jaxde.study.storing.runs import Runs
@@ -46,6 +48,8 @@ FAMILIES = (
 _ELEMENTARY = ("arctan", "sin", "cos", "tan", "tanh", "exp", "expm1", "log", "log1p", "sqrt", "cbrt", "arcsinh")
 # A fault of vectorised code shows only in rows enough to fill the vectors.
 _COPIES = 8
+_IN_FLOAT32 = ("jDE", "JADE")
+_FLOAT32_ERROR = 2e-5  # in x; TF32 alone rounds x by 2e-4
 
 
 class Replay(Algorithm):
@@ -154,6 +158,22 @@ def wrong_elementary_functions() -> list[str]:
     ]
 
 
+def wrong_float32_searches() -> list[str]:
+    """Those that lose digits on a matrix product in float32, as they would in the TF32 of a GPU or in bfloat16."""
+    rng = np.random.default_rng(0)
+    matrix = (np.eye(16) + 0.1 * rng.normal(size=(16, 16))).astype(np.float32)
+    solution = rng.uniform(-1, 1, 16)
+    targets = (matrix @ solution).astype(np.float32)
+    problem = Problem(lambda x: jnp.sum((matrix @ x - targets) ** 2), np.full(16, -2, np.float32), np.float32(2))
+    keys = jax.random.split(jax.random.key(0))
+    wrong = []
+    for name in _IN_FLOAT32:
+        found = batch.run_many(Optimizer(algorithm(name), problem, 60_000), keys)
+        if not np.abs(found.x - solution).max() < _FLOAT32_ERROR:
+            wrong.append(name)
+    return wrong
+
+
 def _evaluations_per_second() -> float:
     cells = Study(["jDE"], "cec2013", functions=11, dim=30, runs=51, budget=30_000, stop_early=False).cells()
     list(_computed(cells))  # compiles
@@ -167,6 +187,7 @@ def check(say: Callable[[str], object] = print) -> bool:
     parts: dict[str, Callable[[], list]] = {
         f"{len(_ELEMENTARY)} elementary functions": wrong_elementary_functions,
         f"{len(FAMILIES)} families of algorithms": wrong_algorithms,
+        f"{len(_IN_FLOAT32)} searches in float32": wrong_float32_searches,
     }
     for suite in map(benchmarks.suite, benchmarks.suite_names()):
         parts[f"{len(suite.functions)} functions of {suite.name}"] = functools.partial(wrong_functions, suite.name)

@@ -53,10 +53,12 @@ def environment() -> dict[str, str]:
 def runs_that_fit(cells: list[Cell], memory: int) -> Fitting:
     """By algorithm and dimension. It raises whatever would stop a cell from starting, before any work."""
     fitting = {}
+    devices = jax.local_devices()
+    device = None if batch.is_lone_cpu(devices) else devices[0]
     with jax.enable_x64(True):
         for (label, dim), cell in {(cell.place.algorithm, cell.place.dim): cell for cell in cells}.items():
             with blaming(f"{label} at {dim}D" if dim else label, cell.algorithm):
-                fitting[label, dim] = batch.runs_that_fit(cell.optimizer(), memory)
+                fitting[label, dim] = batch.runs_that_fit(cell.optimizer(), memory, device)
     return fitting
 
 

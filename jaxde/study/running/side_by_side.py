@@ -119,7 +119,12 @@ class Batch:
 
     def results(self, states: State | None = None) -> Result:
         """A result for each lane, from its start or from its state."""
-        results, reached = self._compiled(states)()
+        try:
+            results, reached = jax.block_until_ready(self._compiled(states)())
+        except Exception as error:
+            if len(self.lanes) <= len(self.devices) or not batch.is_out_of_memory(error):
+                raise
+            return self._in_halves(states)
         slot_of = np.unique(self.slots, return_index=True)[1]
         results = _rows(results.replace(aux=None), slot_of)
         paused = np.flatnonzero(results.status == Status.STOPPED)
@@ -129,6 +134,14 @@ class Batch:
             for whole, part in zip(*map(jax.tree.leaves, (results, later)), strict=True):
                 whole[paused] = part
         return results
+
+    def _in_halves(self, states: State | None) -> Result:
+        middle = len(self.lanes) // 2
+        halves = [
+            Batch(self.lanes[half], self.devices, self.options).results(_rows(states, half))
+            for half in (slice(middle), slice(middle, None))
+        ]
+        return jax.tree.map(lambda *fields: np.concatenate(fields), *halves)
 
 
 def _rows(tree: PyTree, index: np.ndarray | slice) -> PyTree:
