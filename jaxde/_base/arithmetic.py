@@ -69,8 +69,10 @@ def sums(*terms: Array, axis: int = 0) -> list[Array]:
 
 def total(terms: Array, axis: int = 0) -> Array:
     """A sum in one kernel."""
-    # XLA splits a reduction of one operand, or gives it to a library. It keeps a second operand only if that is used.
-    return lax.max(*sums(terms, terms, axis=axis))
+    # On a CPU, XLA splits a reduction of one operand, or gives it to a library. It keeps a second only if that is used.
+    return lax.platform_dependent(
+        cpu=lambda: lax.max(*sums(terms, terms, axis=axis)), default=lambda: terms.sum(axis, dtype=terms.dtype)
+    )
 
 
 def count(mask: Array, axis: int = 0) -> Array:

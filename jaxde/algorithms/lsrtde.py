@@ -11,10 +11,10 @@ from jax import Array, lax
 
 from jaxde import operators as ops
 from jaxde._base import checks
-from jaxde._base.arithmetic import count
 from jaxde._base.module import field, static
 from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
+from jaxde.algorithms.in_turn import accept_in_turn
 from jaxde.algorithms.options import with_defaults
 from jaxde.algorithms.sizes import twenty_per_dimension
 from jaxde.algorithms.typed_options import ShrinkingOptions
@@ -23,7 +23,7 @@ from jaxde.contract.padding import Paddable, rows_for
 from jaxde.operators import Generation, History, Outcome, Points
 from jaxde.operators.archive import write_rows
 from jaxde.operators.mutation import as_mutation, mutants_of
-from jaxde.operators.points import inverse, precedes, take, where_rows
+from jaxde.operators.points import inverse, running_count, take, where_rows
 
 SLOTS = 5
 
@@ -54,31 +54,6 @@ class Notes(NamedTuple):
     realised_CR: Array
     ordered: Array
     mutation: PyTree = ()
-
-
-def accept_in_turn(population: Points, trials: Points, targets: Array, ring: Array) -> Outcome:
-    """Judge each trial against what its target's slot holds once the earlier winners have been stored.
-
-    Winner number k takes slot `ring` + k, so the verdicts say whom each trial meets. All are judged at once, again
-    and again, until none changes. A verdict depends only on earlier ones, so that is the answer of a loop over the
-    trials, and it comes after a few rounds.
-    """
-    contenders, places = population.join(trials), jnp.arange(len(trials), dtype=jnp.int32)
-    keys, usurper = contenders.keys(), (targets - ring) % population.size
-
-    def wins_against(opponents: Array) -> Array:
-        return ~precedes([take(key, opponents) for key in keys], [key[len(population) :] for key in keys], False)
-
-    def judged(last: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        wins = last[1]
-        numbers = jnp.where(wins, jnp.cumsum(wins, dtype=jnp.int32) - 1, len(trials))
-        met = take(jnp.full_like(places, len(trials)).at[numbers].set(places, mode="drop"), usurper)
-        opponents = jnp.where(met < places, len(population) + met, targets)
-        verdicts = wins_against(opponents)
-        return opponents, verdicts, count(verdicts != wins)
-
-    opponents, *_ = lax.while_loop(lambda last: last[2] > 0, judged, (targets, wins_against(targets), jnp.int32(1)))
-    return ops.compare(contenders[opponents], trials)
 
 
 def mean_of_successes(values: Array, outcome: Outcome) -> Array:
@@ -161,14 +136,14 @@ class LSRTDE(Algorithm, Paddable):
     def tell(self, gen: Generation, memory: Memory, trials: Points, notes: Notes) -> tuple[Points, PyTree]:
         outcome = accept_in_turn(gen.population, trials, notes.targets, memory.ring)
         gen.expose(success_rate=outcome.improved)
-        wins = jnp.cumsum(outcome.accepted, dtype=jnp.int32)
+        wins = running_count(outcome.accepted)
         slots = (memory.ring + wins - 1) % gen.size
         newest = write_rows(gen.population, slots, trials, outcome.accepted)
 
         size = jnp.maximum(self.final_size, self.next_size(gen, trials.size))
-        ranks = inverse(newest.order())
+        ranks = newest.ranks()
         stays = ranks < size
-        staying = jnp.cumsum(stays, dtype=jnp.int32)
+        staying = running_count(stays)
         survivors_first = inverse(jnp.where(stays, staying - 1, size + gen.index - staying))
         contenders = memory.top.join(trials.replace(present=outcome.accepted))
         if self.mutation is not None:

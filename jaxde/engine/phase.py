@@ -78,7 +78,7 @@ def run_phase(search: Search, record: Record, own: Own, window: Window, key: Arr
         def is_due(carry: tuple[Record, Own]) -> Array:
             record, own = carry
             is_due = is_going(record, own) & (record.nfev < until)
-            is_due = is_due & (own.slot.population.size > next_rows) if next_rows else is_due
+            is_due = is_due & own.slot.population.mask[next_rows] if next_rows else is_due
             return is_due & (own.is_starting == engine.is_starting) if search.draws_sample else is_due
 
         return lax.while_loop(

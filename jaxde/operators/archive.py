@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxde._base.types import Count
-from jaxde.operators.points import Points
+from jaxde.operators.points import Points, by_pairs_on_a_gpu, running_count
 from jaxde.operators.random import Rng
 
 
@@ -19,7 +19,13 @@ def empty_archive(like: Points, rows: int) -> Points:
 def write_rows(store: Points, slots: Array, newcomers: Points, wanted: Array) -> Points:
     """Put each wanted newcomer in its slot. On a collision the later one wins, as it would in a loop."""
     numbers = jnp.arange(len(newcomers), dtype=jnp.int32)
-    source = jnp.full(len(store), -1, jnp.int32).at[jnp.where(wanted, slots, len(store))].max(numbers, mode="drop")
+    slots = jnp.where(wanted, slots, len(store))
+    places = jnp.arange(len(store), dtype=jnp.int32)
+    source = by_pairs_on_a_gpu(
+        max(len(store), len(newcomers)),
+        lambda: jnp.where(slots[None] == places[:, None], numbers[None], -1).max(axis=1),
+        lambda: jnp.full_like(places, -1).at[slots].max(numbers, mode="drop"),
+    )
     return store.where(source >= 0, newcomers[source])
 
 
@@ -39,7 +45,7 @@ def add_to_archive(
     points `seen` before, the subset is uniform over all of those too. A smaller capacity cuts off the end.
     """
     before = archive.size if seen is None else seen
-    place = before + jnp.cumsum(wanted, dtype=jnp.int32) - 1
+    place = before + running_count(wanted) - 1
     drawn = rng.integers(len(wanted), capacity if overwrite else place + 1)
     slots = lax.optimization_barrier(jnp.where(place < capacity, place, drawn))
     return write_rows(archive, slots, newcomers, wanted).first(jnp.minimum(place[-1] + 1, capacity))

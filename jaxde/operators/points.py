@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxde._base.aliases import earlier_names
-from jaxde._base.arithmetic import count
+from jaxde._base.arithmetic import count, total
 from jaxde._base.compiling import is_outside_jit
 from jaxde._base.module import Module, Tree
 from jaxde._base.types import Count, PyTree
 
+Value = TypeVar("Value")
+
 # Up to here, counting the smaller keys of every row is quicker than a sort; beyond, it is quadratic.
 _MAX_ROWS_TO_COUNT = 256
+_MAX_ROWS_TO_COUNT_ON_A_GPU = 1024
 
 
 @jax.jit
@@ -43,10 +46,19 @@ def where_rows(mask: Array, if_true: PyTree, if_false: PyTree) -> PyTree:
     return jax.tree.map(pick, if_true, if_false)
 
 
+def by_pairs_on_a_gpu(rows: int, by_pairs: Callable[[], Value], usual: Callable[[], Value]) -> Value:
+    """Choose between two ways to one result. A GPU compares all pairs of rows sooner than it launches more kernels."""
+    return usual() if rows > _MAX_ROWS_TO_COUNT_ON_A_GPU else lax.platform_dependent(cuda=by_pairs, default=usual)
+
+
 def inverse(permutation: Array) -> Array:
     """Return the inverse of a permutation: ranks from an order, or an order from ranks."""
     places = jnp.arange(len(permutation), dtype=jnp.int32)
-    return jnp.zeros_like(places).at[permutation].set(places, unique_indices=True, mode="promise_in_bounds")
+    return by_pairs_on_a_gpu(
+        len(places),
+        lambda: total(jnp.where(permutation[None] == places[:, None], places[None], 0), axis=1),
+        lambda: jnp.zeros_like(places).at[permutation].set(places, unique_indices=True, mode="promise_in_bounds"),
+    )
 
 
 def argsort(*keys: Array) -> Array:
@@ -54,9 +66,27 @@ def argsort(*keys: Array) -> Array:
     places = jnp.arange(len(keys[0]), dtype=jnp.int32)
     if len(places) > _MAX_ROWS_TO_COUNT:
         return lax.sort((*keys, places), num_keys=len(keys))[-1]
+    return inverse(ranks_of(*keys))
+
+
+def ranks_of(*keys: Array) -> Array:
+    """Return the inverse of `argsort`."""
+    places = jnp.arange(len(keys[0]), dtype=jnp.int32)
+    if len(places) > _MAX_ROWS_TO_COUNT:
+        return inverse(argsort(*keys))
     keys = lax.optimization_barrier(keys)
     earlier = precedes([key[None, :] for key in keys], [key[:, None] for key in keys], places[None] < places[:, None])
-    return inverse(count(earlier, axis=1))
+    return count(earlier, axis=1)
+
+
+def running_count(mask: Array) -> Array:
+    """Return for each entry how many are true up to and including it."""
+    places = jnp.arange(len(mask), dtype=jnp.int32)
+    return by_pairs_on_a_gpu(
+        len(mask),
+        lambda: count(mask[None] & (places[None] <= places[:, None]), axis=1),
+        lambda: jnp.cumsum(mask, dtype=jnp.int32),
+    )
 
 
 def precedes(first: Sequence[Array], second: Sequence[Array], on_tie: Array | bool) -> Array:
@@ -136,8 +166,8 @@ class Points(Module):
         keys = [_ordinal(self.fitness)]
         if self.violation is not None:
             keys.insert(0, _ordinal(jnp.where(jnp.isnan(self.fitness), jnp.nan, self.violation)))
-        if self.present is not None:
-            keys[0] = jnp.where(self.present, keys[0], jnp.iinfo(keys[0].dtype).max - 1)
+        if self.present is not None:  # in every key, or one row of padding could beat another
+            keys = [jnp.where(self.present, key, jnp.iinfo(key.dtype).max - 1) for key in keys]
         return tuple(keys)
 
     def beats(self, other: Points) -> Array:
@@ -147,6 +177,10 @@ class Points(Module):
     def order(self) -> Array:
         """Return row indices from best to worst; equals keep their order."""
         return argsort(*self.keys())
+
+    def ranks(self) -> Array:
+        """Return each row's place in `order`."""
+        return ranks_of(*self.keys())
 
     def sorted(self) -> Points:
         """Return the rows from best to worst."""

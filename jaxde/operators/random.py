@@ -64,7 +64,9 @@ def _seed(words: Array, generation: Array) -> list[Array]:
     for word in (*words, generation):
         low = _mix(low + word)
         low, high = _mix(high ^ low), low
-    return list(lax.optimization_barrier(jnp.stack([low, high])))
+    # A CPU must compute this once. For a GPU, a kernel of its own takes longer than repeating it does.
+    words = jnp.stack([low, high])
+    return lax.platform_dependent(cuda=lambda: [low, high], default=lambda: list(lax.optimization_barrier(words)))
 
 
 class Rng:

@@ -71,7 +71,12 @@ def lowered(program: Program, device: Any, arguments: Any, trips: collections.Co
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(np.shape(a), jax.typeof(a).dtype, sharding=everywhere), arguments
     )
-    with mock.patch.object(jax.lax, "while_loop", numbered):
+
+    # The CPU must count the trips of the loops that a GPU takes.
+    def as_on_a_gpu(*operands: Any, default: Callable, **branches: Callable) -> Any:
+        return branches.get("cuda", default)(*operands)
+
+    with mock.patch.multiple(jax.lax, while_loop=numbered, platform_dependent=as_on_a_gpu):
         return jax.jit(program((device,))).lower(*shapes)
 
 

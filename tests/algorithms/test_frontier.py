@@ -9,7 +9,8 @@ from scipy import stats
 import jaxde
 from jaxde.algorithms.arrde import FIRST, REFINE, RESTART
 from jaxde.algorithms.arrde_pools import Pools, sample_outside
-from jaxde.algorithms.lsrtde import Notes, accept_in_turn
+from jaxde.algorithms.in_turn import accept_in_turn
+from jaxde.algorithms.lsrtde import Notes
 from jaxde.operators import Points, Rng
 
 from helpers import KEY, assert_follows, assert_rate, box, generation, outcome, over_keys, points, sphere

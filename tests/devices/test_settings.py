@@ -13,7 +13,7 @@ import pytest
 
 import jaxde
 
-from helpers import KEY, sphere
+from helpers import KEY, assert_close, sphere
 
 LOWER = np.full(3, -5, np.float32)
 MATRIX = np.arange(12, dtype=np.float32).reshape(4, 3)
@@ -107,3 +107,25 @@ def test_two_processes_share_one_population():
     finally:
         for process in processes:
             process.kill()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("name", ["RDEx", "JADE"])
+@pytest.mark.parametrize("constraints", [None, lambda x: 1 - x[0]])
+def test_the_ways_that_a_gpu_takes_give_the_cpus_run(name, constraints, monkeypatch):
+    def run():
+        jax.clear_caches()
+        problem = jaxde.Problem(lambda x: jnp.round(x @ x), LOWER.astype(float), 5, constraints=constraints)
+        opt = jaxde.Optimizer(jaxde.algorithm(name, pop_size=30), problem, 600)
+        return jax.jit(lambda key: opt.advance(opt.init(key), key))(KEY)
+
+    def as_on_a_gpu(*operands, default, **branches):
+        taken.append("cuda" in branches)
+        return branches.get("cuda", default)(*operands)
+
+    taken = []
+    expected = run()
+    monkeypatch.setattr(jax.lax, "platform_dependent", as_on_a_gpu)
+    assert_close(run(), expected)
+    assert any(taken)
+    jax.clear_caches()

@@ -221,3 +221,18 @@ def test_a_callback_gets_the_states_that_steps_give(algorithm):
         assert_same(seen, state)
         assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(seen.replace(aux=None)))
     assert state.done
+
+
+@pytest.mark.parametrize(
+    "name", ["L-SHADE", *(pytest.param(name, marks=exhaustive) for name in ["jSO", "RDEx", "ARRDE"])]
+)
+def test_a_shrinking_population_under_constraints_makes_one_run_by_every_route(name):
+    def run(**options):
+        algorithm = jaxde.algorithm(name, pop_size=40)
+        return jaxde.minimize(
+            ridges, LOWER, 5, constraints=lambda x: 1.5 - x[0], algorithm=algorithm, key=KEY, budget=700, **options
+        )
+
+    on_host = run(host=True)
+    for padding in (np.inf, 1.2):
+        np.testing.assert_allclose(run(padding=padding).x, on_host.x, rtol=1e-7)

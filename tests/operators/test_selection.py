@@ -60,3 +60,10 @@ def test_overwriting_equals_the_sequential_rule():
         slots[second] = 4
         chances[sum(2**point for point in slots)] += 1
     assert_distributed(over_keys(lambda key: archived(key, overwrite=True), 10_000), chances)
+
+
+def test_padding_never_beats_padding_under_constraints():
+    """A shrunken population would otherwise learn from trials that were never counted."""
+    members = points([0, 1], [5, 5]).replace(violation=jnp.zeros(2)).first(1)
+    trials = points([2, 3], [1, 1]).replace(violation=jnp.zeros(2)).first(1)
+    assert ops.compare(members, trials).improved.tolist() == [True, False]

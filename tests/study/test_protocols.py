@@ -9,6 +9,7 @@ import pytest
 from jaxde.cli import main
 from jaxde.cli.cache import _restore_access_times
 from jaxde.study import Results, Study, export, replay, report_text, run_study
+from jaxde.study.storing import migrations
 
 from helpers import ROOT, contents
 
@@ -172,3 +173,13 @@ def test_format_5_opens_whole_and_goes_on(tmp_path):
     rows = (folder / "results.csv").read_text().splitlines()
     run_study(Study(["CMA-ES"], "cec2013", functions=1, dim=2, runs=3, budget=400), folder)
     assert set(rows) < set((folder / "results.csv").read_text().splitlines())
+
+
+@pytest.mark.parametrize(("sample", "is_doubted"), [("study-3-cec2006", True), ("study-4", False)])
+def test_runs_of_a_population_that_shrank_under_constraints_are_doubted(sample, is_doubted):
+    manifest = json.loads((ROOT / "tests/formats" / sample / "manifest.json").read_text())
+    manifest["format_version"] = 4
+    label, entry = next(iter(manifest["algorithms"].items()))
+    entry["settings"]["final_size"] = 4
+    upgraded = migrations.upgrade(manifest, [(label, 8, 0)])["algorithms"][label]
+    assert all(("uncounted trials" in upgraded.get(mark, "")) == is_doubted for mark in ("doubt", "outdated"))

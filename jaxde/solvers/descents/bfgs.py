@@ -207,19 +207,21 @@ def _quotients(origin: Iterate, x: Array, values: Array) -> Array:
 
 def _collect_differences(gen: Generation, state: QuasiNewtonState, trials: Points) -> QuasiNewtonState:
     """Enter the difference quotients in the Jacobian."""
-    coordinates, is_backward = _differenced_coordinates(gen, state, len(trials))
     left = _differences_left(gen, state)
     is_difference = trials.mask & (jnp.arange(len(trials), dtype=jnp.int32) < left)
-    quotients = _quotients(state.iterate, trials.x, _values_of(trials))
-    is_finite = jnp.isfinite(quotients)
-
-    forward_columns = jnp.where(is_difference & ~is_backward, coordinates, gen.dim)
-    jacobian = state.jacobian.at[:, forward_columns].set(jnp.where(is_finite, quotients, 0), mode="drop")
-    forward = jacobian[:, coordinates]
-    central = jnp.where(is_finite, (forward + quotients) / 2, forward)
-    backward_columns = jnp.where(is_difference & is_backward, coordinates, gen.dim)
-    jacobian = jacobian.at[:, backward_columns].set(central, mode="drop")
-
     done = is_difference.sum(dtype=jnp.int32)
+    quotients = _quotients(state.iterate, trials.x, _values_of(trials))
+    forward_rows = jnp.asarray(np.cumsum(gen.continuous, dtype=np.int32)) - 1 - state.cursor
+
+    def by_coordinate(rows: Array) -> tuple[Array, Array]:
+        """Return whether the row of each coordinate is in this generation, and its quotients."""
+        is_there = gen.continuous & (rows >= 0) & (rows < done)
+        return is_there[None], take(quotients.T, rows).T
+
+    has_forward, forward = by_coordinate(forward_rows)
+    has_backward, backward = by_coordinate(forward_rows + int(gen.continuous.sum()))
+    jacobian = jnp.where(has_forward, jnp.where(jnp.isfinite(forward), forward, 0), state.jacobian)
+    jacobian = jnp.where(has_backward & jnp.isfinite(backward), (jacobian + backward) / 2, jacobian)
+
     phase = jnp.where(done >= left, TURNING, state.phase)
     return state._replace(phase=phase, jacobian=jacobian, cursor=state.cursor + done)

@@ -43,6 +43,7 @@ def choose_direction(gen: Generation, state: QuasiNewtonState) -> QuasiNewtonSta
         is_free = ~_leaves_box(gen, x, -gradient)
         direction = -pairs.inverse_times(gradient[:, None], is_free, first_scale)[:, 0]
     direction = jnp.where(_leaves_box(gen, x, direction), 0, direction)
+    longest = jnp.abs(direction).max()
     state = state._replace(
         phase=jnp.int32(LINE_SEARCH),
         cursor=jnp.int32(0),
@@ -52,9 +53,9 @@ def choose_direction(gen: Generation, state: QuasiNewtonState) -> QuasiNewtonSta
         step=jnp.zeros_like(x),
         pairs=pairs,
         direction=direction,
-        step_length=jnp.minimum(1, 1 / jnp.abs(direction).max()),
+        step_length=jnp.minimum(1, 1 / longest),
     )
-    return tree_where(jnp.isfinite(direction).all() & direction.any(), state, try_next_method(state))
+    return tree_where(jnp.isfinite(longest) & (longest > 0), state, try_next_method(state))
 
 
 def _leaves_box(gen: Generation, x: Array, direction: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxde._base.module import static
 from jaxde._base.types import PyTree
 from jaxde.contract import Request, Solver, Spec, Task
 from jaxde.operators import Generation, Points, uniform
-from jaxde.operators.points import write_over
+from jaxde.operators.points import where_rows, write_over
 from jaxde.solvers.descents.bfgs import QuasiNewton
 from jaxde.solvers.descents.descent import CENTRAL, DONE, FORWARD, TURNING, QuasiNewtonState
 from jaxde.solvers.descents.lockstep import by_descent, for_each, interleaved, restarted
@@ -128,7 +128,16 @@ class MultiStart(Solver):
         is_turning = (group.descent.phase == TURNING).any()
         group = group._replace(descent=turn() if count == 1 else lax.cond(is_turning, turn, lambda: group.descent))
         group = for_each(go_on, group, gen.rng.uniform((count, 2, gen.dim + 1)))
-        return gen.population, jax.tree.map(write_over if memory.leads.ndim else lambda _, new: new[0], memory, group)
+        group = lax.optimization_barrier(group)  # or XLA copies each array that it reads while it writes it
+        written = _with_leading if memory.leads.ndim else lambda _, new: new[0]
+        return gen.population, jax.tree.map(written, memory, group)
+
+
+def _with_leading(field: Array, new: Array) -> Array:
+    """As `write_over`. For one row, XLA merges this with what a batch of runs does to the same arrays."""
+    if len(new) > 1:
+        return write_over(field, new)
+    return where_rows(jnp.arange(len(field), dtype=jnp.int32) == 0, new, field)
 
 
 def _is_not_worth_finishing(gen: Generation, memory: Memory) -> Array:

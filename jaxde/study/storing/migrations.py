@@ -20,6 +20,7 @@ _STOPPED_EARLY = (
 )
 _OTHER_G17 = "jaxde 0.2.0 measured g17 from the best value of another formula"
 _CLIPPED = "the CMA-ES of jaxde 0.3.0 learnt from clipped samples, and could stall on a face of the box"
+_LEARNT_FROM_PADDING = "under constraints, a population that had shrunk in jaxde 0.3.0 learnt from uncounted trials"
 
 
 def upgrade(manifest: dict[str, Any], finished: Collection[tuple[str, int, int]]) -> dict[str, Any]:
@@ -36,7 +37,31 @@ def upgrade(manifest: dict[str, Any], finished: Collection[tuple[str, int, int]]
             entry.setdefault("doubt", _CLIPPED)
         if kinds & {"CMAES", "Relay"}:
             entry.setdefault("outdated", _CLIPPED)
+        if _has_constraints(manifest) and _shrinks(entry["settings"]):
+            entry.setdefault("doubt", _LEARNT_FROM_PADDING)
+            entry.setdefault("outdated", _LEARNT_FROM_PADDING)
     return manifest | {"format_version": 5}
+
+
+def _has_constraints(manifest: dict[str, Any]) -> bool:
+    """A user's problem lists its functions, and what comes with its value."""
+    names = [
+        name
+        for problem in manifest["problems"].values()
+        for name in (*problem.get("ingredients", ()), *problem.get("settings", {}).get("returned with the value", ()))
+    ]
+    is_listed = any(name.startswith(("constraints", "equalities", "inequalities")) for name in names)
+    return is_listed or manifest["settings"]["suite"] == "cec2006"
+
+
+def _shrinks(saved: Any) -> bool:
+    """Say whether the population of an algorithm, or of one of its parts, has a final size."""
+    if isinstance(saved, list):
+        return any(map(_shrinks, saved))
+    if not isinstance(saved, dict):
+        return False
+    sizes = [size for name, size in saved.items() if name.rpartition(".")[2] == "final_size"]
+    return any(sizes) or "ARRDE" in _kinds_in(saved) or _shrinks([*saved.values()])
 
 
 def _kinds_in(saved: Any) -> set[str]:
