@@ -84,12 +84,13 @@ def relay(**options: Unpack[RelayOptions]) -> Relay:
     4. The DE `search` is planned for nearly all that is left of the round, and a last descent follows. By default it
        is jSO, or RDEx from 20 dimensions on if there are no constraints.
 
-    There are no descents for a noisy or wholly integer problem. With a `Choice`, the best point tries its other options
-    after CMA-ES, which then goes on close to it. With `x0`, CMA-ES first searches close to the best
-    point, and the DE has that as a member. No search touches a bound, unless there are both constraints and integers.
-    `pop_size` (by default `sizes.round_size`, and rounded up to whole batches), `restrained`, `repair`, `sampling` and
-    `constraint_handling` (`operators.EpsilonLevel`) are the DE's. A `search` brings its own, and those given here
-    override them.
+    There are no descents for a noisy or wholly integer problem. With noise and 30 dimensions or more, a diagonal CMA-ES
+    with many samples gets most of a budget below 20·D², and starts beside any `x0`. With a `Choice`, the best point
+    tries its other options after CMA-ES, which then goes on close to it. With `x0`, CMA-ES first searches close to the
+    best point, and the DE has that as a member. No search touches a bound, unless there are both constraints and
+    integers. `pop_size` (by default `sizes.round_size`, and rounded up to whole batches), `restrained`, `repair`,
+    `sampling` and `constraint_handling` (`operators.EpsilonLevel`) are the DE's. A `search` brings its own, and those
+    given here override them.
 
     Examples:
         >>> algorithm = jaxde.relay(search=jaxde.lshade())

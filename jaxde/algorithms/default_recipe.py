@@ -69,6 +69,13 @@ _MOST_FREE_WIDTH = 64  # points in a generation; more would be no quicker per po
 _WARM_SIGMA = 0.01
 _WARM_SIGMA_WITH_OPTIONS = 0.05
 
+# With noise and many parameters, as for a policy, the budget goes to a diagonal CMA-ES whose samples average the noise.
+_AVERAGING_FROM = 30  # dimensions
+_AVERAGING_UP_TO = 20  # times D² evaluations; with more, the whole covariance can be learnt
+_AVERAGING_GENERATIONS = 110  # in its usual share
+_MOST_AVERAGED_SAMPLES = 256
+_AVERAGING_SIGMA = 0.1  # beside x0, since random weights far from it saturate a network
+
 # The other options of a Choice are each tried a few times, and CMA-ES then adapts the rest to the best.
 _TRIALS_PER_OPTION = 3
 _MOST_OPTIONS_SHARE = 0.1
@@ -122,7 +129,10 @@ def recipe(de: Algorithm, task: Task) -> Chain:
         add(_Kind.CMA, cma_es, share=_NEAR_X0_SHARE, when=None if task.has_x0 else _never, **cma_rules)
         # It must not use up the round on the wrong options.
         rules = cma_rules | {"extend": None} if shares.options else cma_rules
-        add(_Kind.CMA, cma_es, share=shares.cma, fresh=True, **rules)
+        if task.has_x0 and _must_average(task):
+            add(_Kind.CMA, cma_es.replace(warm_sigma=_AVERAGING_SIGMA), share=shares.cma, **rules)
+        else:
+            add(_Kind.CMA, cma_es, share=shares.cma, fresh=True, **rules)
     if shares.options:
         add(_Kind.OPTIONS, OptionSearch(), share=shares.options)
     if shares.refining:
@@ -150,6 +160,11 @@ def _has_descents(task: Task) -> bool:
     return not (task.is_noisy or task.integers.all())
 
 
+def _must_average(task: Task) -> bool:
+    is_short = task.dim > _FULL_COVARIANCE_UP_TO or task.budget < _AVERAGING_UP_TO * task.dim**2
+    return task.is_noisy and task.dim >= _AVERAGING_FROM and is_short
+
+
 def _shares(task: Task, length: int) -> _Shares:
     first = _DESCENTS_SHARE
     if not (task.is_noisy or task.integers.any()):
@@ -170,15 +185,17 @@ def _shares(task: Task, length: int) -> _Shares:
 
     # A DE gets little done in many dimensions, or in few generations.
     has_few_generations = length < _LEAST_DE_GENERATIONS * (task.dim if options else task.width)
-    is_favoured = task.dim > _FULL_COVARIANCE_UP_TO or has_few_generations
+    is_favoured = task.dim > _FULL_COVARIANCE_UP_TO or has_few_generations or _must_average(task)
     cma = max(_LEAST_CMA_SHARE, (_UP_TO_CMA_IF_FAVOURED if is_favoured else _UP_TO_CMA) - taken)
     return _Shares(first, cma, more_descents=_UP_TO_DE - taken - cma, options=options, refining=refining)
 
 
 def _cma_es(task: Task, window: int, most: int) -> Solver:
     """Return CMA-ES with as many samples as still leave it the generations that it needs to converge."""
-    is_large = task.dim > _FULL_COVARIANCE_UP_TO
-    if is_large:
+    is_large = task.dim > _FULL_COVARIANCE_UP_TO or _must_average(task)
+    if _must_average(task):
+        affordable = min(window // _AVERAGING_GENERATIONS, _MOST_AVERAGED_SAMPLES)
+    elif is_large:
         affordable = min(window // _DIAGONAL_GENERATIONS, _MOST_FREE_WIDTH)
     else:
         affordable = min(window // (_CMA_GENERATIONS + _CMA_GENERATIONS_PER_DIMENSION * task.dim), most)

@@ -101,6 +101,14 @@ def ball_and_beam(state: Array, action: Array, dt: float = 0.07) -> list[Array]:
     return [jnp.clip(x + dt * speed, -2, 2), jnp.clip(speed, -5, 5), angle + dt * spin, spin]
 
 
+def crane(state: Array, action: Array, dt: float = 0.1) -> list[Array]:
+    """A load that swings below a trolley."""
+    x, speed, angle, spin = state
+    speed = speed + dt * (3 * action[0] - 0.5 * speed)
+    spin = spin - dt * (4.9 * jnp.sin(angle) + 1.5 * action[0] * jnp.cos(angle))
+    return [x + dt * speed, speed, angle + dt * spin, spin]
+
+
 def saturated(*errors: Array) -> Array:
     return 1 - 1 / (1 + sum(error**2 for error in errors))
 
@@ -143,6 +151,7 @@ SYSTEMS = {
         (8, 20, 2),
         40,
     ),
+    "crane": System([0] * 4, [3, 1, 0.5, 1], list, crane, lambda s: saturated(s[0], 4 * s[2]), (4, 64, 1), 50),
     "ball and beam": System(
         [0] * 4, [1, 0.5, 0.2, 0.2], list, ball_and_beam, lambda s: saturated(3 * s[0]), (4, 10, 1), 60
     ),
