@@ -1,4 +1,4 @@
-"""Check that every algorithm compiles for a TPU v5e, in float32 and with no TPU present.
+"""Check that every algorithm compiles for a TPU v5e, with no TPU present. JAX_ENABLE_X64=1 tries float64.
 
 pip install libtpu
 python scripts/speed/tpu_compiles.py [NAME ...]
@@ -38,7 +38,7 @@ def main() -> int:
         except Exception as error:
             failures += 1
             print(f"{name}: {error}", flush=True)
-    print(f"{len(names) - failures} of {len(names)} algorithms compile for a TPU with JAX {jax.__version__}.")
+    print(f"{len(names) - failures} of {len(names)} algorithms compile for a TPU in {problem.dtype} with JAX {jax.__version__}.")
     return min(failures, 1)
 
 
