@@ -1,13 +1,17 @@
 import gc
+import inspect
 import os
+import re
 import signal
+import tempfile
+from pathlib import Path
 
 import hypothesis
 import jax
 import pytest
 from jax._src import compiler
 
-from jaxde._base import programs
+from jaxde._base import programs, store
 from jaxde.optimizer import batch
 
 os.environ["JAXDE_CACHE"] = "off"
@@ -24,6 +28,20 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 QUICKLY = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     QUICKLY["xla_cpu_use_fusion_emitters"] = False
+
+
+def pytest_configure(config):
+    """The workers share a store of programs, which starts empty unless JAXDE_TEST_STORE names an earlier one."""
+    if "JAXDE_TEST_STORE" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXDE_TEST_STORE"] = folder.name
+
+
+def can_share_programs(request):
+    """A test that patches the package or counts compilations must compile its own."""
+    source = inspect.getsource(request.function)
+    return request.path.name not in ("test_store.py", "test_stepped.py") and not re.search("monkeypatch|mock|compilations", source)
 
 
 def forget_programs():
@@ -50,6 +68,9 @@ def compile_quickly(request, monkeypatch):
         request.addfinalizer(forget_programs)
     else:
         monkeypatch.setattr(compiler, "get_compile_options", quick)
+        if can_share_programs(request):
+            monkeypatch.setattr(store, "folder", lambda: Path(os.environ["JAXDE_TEST_STORE"]))
+            monkeypatch.setattr(store, "_shrink", lambda place: None)
 
 
 @pytest.fixture(autouse=True)

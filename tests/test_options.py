@@ -173,13 +173,17 @@ def map(solve):
         return solve(host=True, map=pool.map).fun == solve(host=True, batch_size=4).fun < 1e-6
 
 
+def devices(solve):
+    return is_near(solve(devices=jax.local_devices()))
+
+
 def bias(solve):
     return is_near(solve(bias=100.0))
 
 
 CHECKS = [budget, x0, target, patience, stop, history_at, trace, gradient, polish, callback, progress, state]
 CHECKS += [padding, like, args, constraints, equalities, has_aux, integrality, start, batched, noisy, map, bias]
-CHECKS += [implicit, executor, catch, journal, batch_size, max_time]
+CHECKS += [implicit, executor, catch, journal, batch_size, max_time, devices]
 IN_OTHER_CHECKS = {"fun", "lower", "upper", "key", "algorithm", "host", "chunk_size", "equality_tolerance"}
 IN_OTHER_CHECKS |= {"objectives"}  # these need an algorithm of their own
 

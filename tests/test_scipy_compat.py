@@ -94,7 +94,7 @@ def test_optima_are_as_good_as_scipys(call):
 
 def test_the_signature_and_that_every_argument_is_tried():
     ours, theirs = (inspect.signature(f).parameters for f in (differential_evolution, optimize.differential_evolution))
-    assert list(ours) == [*theirs, "host"]
+    assert list(ours) == [*theirs, "host", "devices"]
     assert [name for name in theirs if ours[name].default != theirs[name].default] == ["updating"]
     assert set(theirs) == {name for call in CALLS for name in call}
 
