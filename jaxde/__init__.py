@@ -23,9 +23,13 @@ from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
 from jaxde.api.least_squares import least_squares
+from jaxde.api.likelihood import maximum_likelihood
 from jaxde.api.maximize import maximize
+from jaxde.api.minima import minima
 from jaxde.api.minimize import minimize
 from jaxde.api.pareto import pareto
+from jaxde.api.plot import plot
+from jaxde.api.sample import sample
 from jaxde.api.scipy_compat import differential_evolution
 from jaxde.chains.state import State
 from jaxde.contract import Algorithm, Request, Solver, Spec, Task
@@ -37,7 +41,9 @@ from jaxde.problem import Problem
 from jaxde.problem.workers import WorkerDied
 from jaxde.results.fitting.fit import Fit
 from jaxde.results.indicators import hypervolume, igd_plus
+from jaxde.results.minima import Minima
 from jaxde.results.result import Front, Result
+from jaxde.results.samples import Samples
 from jaxde.solvers.cma.solver import cma_es
 from jaxde.solvers.coordinates.solver import coordinate_search
 from jaxde.solvers.descents.levenberg_marquardt import levenberg_marquardt
@@ -55,11 +61,13 @@ __all__ = [
     "Front",
     "Integer",
     "Log",
+    "Minima",
     "Optimizer",
     "Problem",
     "Recipe",
     "Request",
     "Result",
+    "Samples",
     "Solver",
     "Spec",
     "State",
@@ -97,6 +105,8 @@ __all__ = [
     "lshade",
     "lsrtde",
     "maximize",
+    "maximum_likelihood",
+    "minima",
     "minimize",
     "multi_start",
     "ode",
@@ -104,6 +114,7 @@ __all__ = [
     "orshade",
     "pareto",
     "phase",
+    "plot",
     "quasi_newton",
     "rdex",
     "rede",
@@ -113,6 +124,7 @@ __all__ = [
     "reshade",
     "run_many",
     "sade",
+    "sample",
     "save",
     "shade",
     "trigonometric_de",

@@ -41,7 +41,9 @@ def pytest_configure(config):
 def can_share_programs(request):
     """A test that patches the package or counts compilations must compile its own."""
     source = inspect.getsource(request.function)
-    return request.path.name not in ("test_store.py", "test_stepped.py") and not re.search("monkeypatch|mock|compilations", source)
+    return request.path.name not in ("test_store.py", "test_stepped.py") and not re.search(
+        "monkeypatch|mock|compilations", source
+    )
 
 
 def forget_programs():

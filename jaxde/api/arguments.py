@@ -51,6 +51,13 @@ def problem_of(
     return Problem(fun, lower, upper, **options), rest
 
 
+def refuse(caller: Callable, given: Mapping[str, Any], *names: str) -> None:
+    """Raise if one of these options is set, since it has no meaning for the caller."""
+    for name in names:
+        if given.get(name) is not None and given[name] is not False:
+            raise TypeError(f"{name}= has no meaning for {caller.__name__}; leave it out")
+
+
 def budget_of(budget: int | None, max_time: float | None, dim: int) -> int:
     if budget is None:
         budget = min(10_000 * dim, MOST_EVALUATIONS) if max_time is None else MOST_EVALUATIONS

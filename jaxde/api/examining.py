@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import functools
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,14 +13,15 @@ from jax import Array, Device, lax
 
 from jaxde._base.checks import is_traced
 from jaxde._base.compiling import array_library, for_caller, in_precision, is_outside_jit
-from jaxde._base.module import Module
-from jaxde._base.programs import compiled
+from jaxde._base.module import Module, replace_unchecked
 from jaxde._base.shards import call_per_shard
 from jaxde._base.types import AnyArray, Count
+from jaxde.chains.state import State
 from jaxde.contract import Solver
 from jaxde.engine.engine import Engine
 from jaxde.engine.phase import Search
-from jaxde.engine.record import Status, unevaluated
+from jaxde.engine.record import Record, Status, unevaluated
+from jaxde.operators import Points
 from jaxde.operators.generation import GRADIENT_COST
 from jaxde.operators.random import ANY_KEY
 from jaxde.optimizer.last_phases import LastPhases
@@ -35,13 +35,15 @@ from jaxde.problem.tracing import Program
 from jaxde.problem.workers import WorkerDied
 from jaxde.results.derivatives import without_derivative
 from jaxde.results.fitting.caveats import Caveat
-from jaxde.results.fitting.findings import Findings, Model, findings_at, probing_for, unknown
+from jaxde.results.fitting.findings import Findings, Model, findings_at, probing_for, table_of, unknown
 from jaxde.results.fitting.fit import Fit
+from jaxde.results.fitting.intervals import Intervals
+from jaxde.results.fitting.rivals import MOST_RIVALS, rivals_of
+from jaxde.results.minima import Listing
 from jaxde.results.result import Result
+from jaxde.solvers.descents.ends import ends_in
 from jaxde.solvers.probing.jacobian import POINTS_PER_PARAMETER
 from jaxde.solvers.probing.slopes import AtPoint
-
-_table = compiled(Model.table)
 
 
 class Examiner(Module):
@@ -54,11 +56,11 @@ class Examiner(Module):
     exact_jacobian: Program | None = None
 
     @classmethod
-    def of(cls, problem: Problem, reading: Residuals, absolute_sigma: bool, gradient: bool) -> Examiner:
+    def of(cls, problem: Problem, reading: Residuals, absolute_sigma: bool, gradient: bool) -> Self:
         is_free = ~problem.layout.is_integer
         is_free = is_free if is_traced(problem.bounds) else is_free & np.less(*problem.bounds)
         coordinates = tuple(np.flatnonzero(is_free).tolist())
-        raw = problem.read_as(RawResiduals()).traced(lambda: [1, max(1, 2 * len(coordinates))])
+        raw = problem.read_as(RawResiduals()).traced(lambda: [1, cls.rows_for(len(coordinates))])
         model = Model(problem=raw.outline(), reading=reading, coordinates=coordinates, absolute_sigma=absolute_sigma)
         examiner = cls(model=model, evaluator=raw.evaluator)
         if gradient and isinstance(raw.evaluator, Traced) and raw.evaluator.allows_forward_mode:
@@ -69,6 +71,11 @@ class Examiner(Module):
                     exact_jacobian=Program.derived(jax.jacfwd(cls._at, argnums=1), examiner, (row,))
                 )
         return examiner
+
+    @classmethod
+    def rows_for(cls, count: int) -> int:
+        """Return the points of a generation of differences in so many coordinates."""
+        return max(1, 2 * count)
 
     @property
     def evaluations(self) -> int:
@@ -109,16 +116,16 @@ class Examiner(Module):
         if self.traceable:
             aux = jax.tree.map(lambda leaf: leaf[:, None], outputs)
             return Scores(jnp.zeros(len(rows), rows.dtype), aux=aux, outputs=self.model.table(outputs))
-        table = None if outputs.columns is None else _table(self.model, outputs)
+        table = None if outputs.columns is None else table_of(self.model, outputs)
         return Scores(np.zeros(len(rows), rows.dtype), aux=np.fromiter([outputs] * len(rows), object), outputs=table)
 
-    def examine(self, result: Result, budget: int) -> Fit:
+    def examine(self, result: Result, budget: int, intervals: Intervals | None) -> Fit:
         model = self.model
         layout = model.problem.layout
         phases = LastPhases(budget)
         at_x, found = None, None
         with phases.keeping_interrupts():
-            at_x, found = self._measure(phases, result)
+            at_x, found = self.measure(phases, result.state, result)
         found = found or unknown(model, result.state.best.x, Caveat.UNFINISHED.value)
         with in_precision(model.dtype):
             xp = array_library()
@@ -136,23 +143,30 @@ class Examiner(Module):
                 "residuals": residuals,
                 "dof": found.dof,
                 "caveat_code": found.caveat,
+                "correlation_root": found.valley.root,
                 "nfev": jnp.asarray((phases.latest or result).nfev),
                 "status": jnp.asarray(Status.INTERRUPTED.value if is_interrupted else status, jnp.int32),
                 "success": jnp.asarray(success),
             }
-        fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
-        fit = Fit(**fields | for_caller(own, model.dtype), layout=layout).with_attachments_of(result)
+            listing = Listing(problem=replace_unchecked(model.problem, sign=result.state.sign), size=MOST_RIVALS)
+            best = result.state.best
+            rivals, own["hits"] = rivals_of(listing, best, ends_in(result.state.memory, best.x), found.valley)
+            own["others"] = listing.for_user(rivals)
+            if intervals is not None:
+                ends = without_derivative((intervals.ends,), (model.reading, residuals))[0]
+                own |= _interval_fields(model, intervals._replace(ends=ends), found, success)
+        fit = result.extended(Fit, **for_caller(own, model.dtype), layout=layout)
         if isinstance(phases.halt, WorkerDied):
             phases.halt.result = fit
             raise phases.halt
         return fit
 
-    def _measure(self, phases: LastPhases, result: Result) -> tuple[Outputs | None, Findings]:
+    def measure(self, phases: LastPhases, state: State, result: Result) -> tuple[Outputs | None, Findings]:
         """Run the two phases. Return the functions' outputs at x, and the error bars."""
         model = self.model
         xp = array_library()
         is_host = not self.traceable
-        state = lax.stop_gradient(result.state.replace(aux=None)) if xp is jnp else result.state
+        state = lax.stop_gradient(state.replace(aux=None)) if xp is jnp else state
         x = xp.asarray(state.best.x)
         point = unevaluated(x[None], is_constrained=False)
         count = 0 if self.exact_jacobian is None else self.residual_count()
@@ -171,7 +185,16 @@ class Examiner(Module):
             return at_x, unknown(model, x)
         if phases.halt is not None or at_x.columns is None:
             return at_x, unknown(model, x, Caveat.UNFINISHED.value)
+        found = self._findings(phases, record, point, exact, result.success, state.best.fitness)
+        return at_x, found or unknown(model, x, Caveat.UNFINISHED.value)
 
+    def _findings(
+        self, phases: LastPhases, record: Record, point: Points, exact: Array | None, success: Array, cost: Array
+    ) -> Findings | None:
+        """Take the differences that are needed beside a point. Return None if they were halted."""
+        model = self.model
+        xp = array_library()
+        at_x = record.aux
         probing, is_sound = probing_for(model, at_x, exact)
         calls = xp.where(xp.asarray(is_sound).all(), 0, POINTS_PER_PARAMETER * len(model.coordinates))
         probes = None
@@ -180,10 +203,9 @@ class Examiner(Module):
             record, own = phases.run(self._search(probing), record, point, calls, ANY_KEY)
             probes = own.slot.memory
         if phases.halt is not None:
-            return at_x, unknown(model, x, Caveat.UNFINISHED.value)
+            return None
         # Only a host function can have changed since the search.
-        recorded = state.best.fitness if is_host else None
-        return at_x, findings_at(model, x, at_x, exact, probes, result.success, recorded)
+        return findings_at(model, point.x[0], at_x, exact, probes, success, None if self.traceable else cost)
 
     def _no_aux(self, x: Array) -> Outputs | None:
         """A compiled loop must know the shapes of the aux before it begins."""
@@ -205,3 +227,16 @@ class Examiner(Module):
         )
         objective = Objective(evaluator=self.replace(exact_jacobian=None), jacobian=self.exact_jacobian)
         return Search(engine=engine, objective=objective, is_brief=True)
+
+
+def _interval_fields(model: Model, intervals: Intervals, found: Findings, success: AnyArray) -> dict[str, Any]:
+    xp = array_library()
+    ends, is_open = (for_caller(xp.asarray(part), model.dtype) for part in intervals[:2])
+    rows = {"low": ends[0], "high": ends[1], "low_is_open": is_open[0], "high_is_open": is_open[1]}
+    own = xp.where(xp.asarray(found.valley.unit) > 0, Caveat.OPEN_ENDED.value, Caveat.NO_LEVEL.value)
+    is_minor = xp.isin(xp.asarray(found.caveat), np.array([Caveat.NONE, Caveat.ROUNDING], np.int32))
+    caveat = xp.where(is_minor & success & xp.asarray(intervals.is_unfinished), own, found.caveat)
+    shaped = {
+        name: model.problem.layout.shaped(for_caller(jnp.asarray(row), model.dtype)) for name, row in rows.items()
+    }
+    return shaped | {"profile": intervals.profile, "caveat_code": jnp.asarray(caveat, jnp.int32)}

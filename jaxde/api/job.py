@@ -29,6 +29,8 @@ from jaxde.storage import checkpoints
 _FOR_SEARCH = 0.9  # of `max_time`, where polishing or confirming follows
 
 Start = State | str | PathLike | Callable[[Optimizer], State] | None
+Sequel = Callable[[Optimizer, Problem, State, Array, int], tuple[State, Any]]
+"""Phases after a search with that budget. They evaluate the same problem, so a journal records and replays them."""
 
 
 def origin_of(start: Start) -> dict[str, str] | None:
@@ -44,6 +46,7 @@ class Ending(NamedTuple):
     opt: Optimizer
     state: State
     is_repeatable: bool
+    findings: Any = None  # of the sequel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,6 +64,7 @@ class Job:
     started: float
     seconds: float
     options: dict[str, Any]
+    sequel: Sequel | None = None
     whole_budget: int = 0  # of the call, if a journal runs it in legs
     trusts_states: bool = False  # whether any state that it goes on from is of this very call
 
@@ -105,6 +109,13 @@ class Job:
         return solver.replace(pop_size=max(points, solver.sized(problem.dim, budget).first_size))
 
     def run(self, budget: int, batch_size: int | None, start: Start) -> Ending:
+        ending = self._search(budget, batch_size, start)
+        if self.sequel is None:
+            return ending
+        state, findings = self.sequel(ending.opt, self.problem, ending.state, self.key, budget)
+        return ending._replace(state=state, findings=findings)
+
+    def _search(self, budget: int, batch_size: int | None, start: Start) -> Ending:
         opt = self.optimizer(budget, batch_size, start)
         start = load_to_resume(start, opt) if isinstance(start, str | PathLike) else start
         opt = opt.traced()

@@ -17,13 +17,14 @@ from jaxde._base.module import replace_unchecked
 from jaxde._base.reach import reachable
 from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
-from jaxde.algorithms.fit_search import LEAST_BUDGET, FitSearch
-from jaxde.api.arguments import budget_of, problem_of, with_workers
+from jaxde.algorithms.fit_search import FitSearch
+from jaxde.api.arguments import problem_of, with_workers
 from jaxde.api.examining import Examiner
-from jaxde.api.minimize import minimize, with_failures
+from jaxde.api.fitting import check_fit, fit_of
+from jaxde.api.minimize import minimize
 from jaxde.api.options import Options
+from jaxde.api.profiling import level_of
 from jaxde.problem.residuals import Residuals
-from jaxde.results.fitting.caveats import Caveat
 from jaxde.results.fitting.fit import Fit
 
 _NUMBERS_AT_ONCE = 2**22  # in the residuals or the Jacobians of a generation
@@ -41,6 +42,7 @@ def least_squares(
     absolute_sigma: bool = False,
     loss: str = "linear",
     f_scale: ArrayLike = 1.0,
+    intervals: float | None = None,
     **options: Unpack[Options],
 ) -> Fit:
     """Find the parameters between `lower` and `upper` that minimise a sum of squared residuals, and their error bars.
@@ -57,6 +59,8 @@ def least_squares(
             the size of the error bars.
         loss: "linear", or to tame outliers "huber", "soft_l1", "cauchy" or "arctan", as in SciPy.
         f_scale: the residual, in units of its sigma, from which the loss takes a point for an outlier.
+        intervals: a probability, such as 0.95, with which `fit.low` and `fit.high` are to enclose each parameter. They
+            come from profiles, for which a fifth to a half of the budget is set aside.
         options: those of `minimize` and `Problem`, such as `args`, `budget`, `x0`, `host` and `implicit`.
             The last 6·D + 3 evaluations of the budget are set aside for the error bars.
 
@@ -73,10 +77,8 @@ def least_squares(
     if reading.masks and "args" in options and not options.get("host"):  # JAX takes no masked array
         options["args"] = jax.tree.map(unmasked, options["args"])
     problem, given = problem_of(least_squares, residuals, lower, upper, options)
-    if problem.noisy:
-        raise ValueError("noisy=True gives no Jacobian, and so no error bars; fix the noise's seed, or use minimize")
-    if problem.dim > _MAX_PARAMETERS:
-        raise ValueError(f"a fit may have {_MAX_PARAMETERS:,} parameters, and this has {problem.dim:,}; use minimize")
+    check_fit(problem, _MAX_PARAMETERS)
+    level = level_of(intervals, problem.dim)
 
     with in_precision(problem.dtype):
         examiner = Examiner.of(
@@ -86,16 +88,6 @@ def least_squares(
             given.get("gradient", True),
         )
         count = 0 if problem.host else examiner.residual_count()
-    budget = budget_of(given.pop("budget", None), given.get("max_time"), problem.dim)
-    searching = budget - examiner.evaluations
-    least = LEAST_BUDGET if given.get("algorithm") is None else 1
-    if searching < least:
-        raise ValueError(
-            f"budget={budget} is too small, since the error bars take {examiner.evaluations} "
-            f"and the search at least {least}; raise it"
-        )
-    history_at = given.pop("history_at", ())
-    history_at = np.where(np.greater(history_at, budget), history_at, np.minimum(history_at, searching))
 
     problem = problem.read_as(reading)
     evaluator = problem.evaluator.sharing(examiner.evaluator)
@@ -103,14 +95,7 @@ def least_squares(
     problem = replace_unchecked(problem, evaluator=evaluator.in_chunks(rows) if rows < 100 else evaluator)
     if given.get("algorithm") is None:
         given["algorithm"] = FitSearch(most_starts=max(1, rows // problem.dim) if rows < 256 * problem.dim else None)
-    with problem.own_work():
-        fit = examiner.examine(minimize(problem, key=key, budget=searching, history_at=history_at, **given), budget)
-    fit = with_failures(fit, examiner.evaluator.caught, "for the error bars ")
-    # Data without noise leave only rounding errors in float64 too, and that is nothing to warn of.
-    is_expected = (Caveat.NONE, Caveat.ROUNDING) if problem.dtype == np.float64 else (Caveat.NONE,)
-    if not checks.is_traced(fit.caveat_code) and int(fit.caveat_code) not in is_expected:
-        checks.warn(str(fit.caveat), RuntimeWarning)
-    return fit
+    return fit_of(problem, key, given, examiner, level)
 
 
 def _masks_of(residuals: Callable, args: PyTree) -> tuple[np.ndarray, ...]:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from os import PathLike
-from typing import TypeVar, Unpack
+from typing import Any, TypeVar, Unpack
 
 import numpy as np
 from jax import Array, Device
@@ -19,8 +19,8 @@ from jaxde._base.module import replace_unchecked
 from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
 from jaxde.api.arguments import budget_of, problem_of, with_workers
-from jaxde.api.job import Job
-from jaxde.api.options import ProblemOptions
+from jaxde.api.job import Job, Sequel
+from jaxde.api.options import ProblemOptions, RunOptions
 from jaxde.chains.state import State
 from jaxde.contract import Solver
 from jaxde.engine.record import is_unlimited
@@ -107,16 +107,25 @@ def minimize(
         >>> print(f"{result.x['slope']:.3f} {result.x['offset']:.3f} {result.success}")
         2.000 -1.000 True
     """
+    arguments = locals()
+    options = {name: arguments[name] for name in RunOptions.__optional_keys__}
+    problem, given = problem_of(minimize, fun, lower, upper, {**problem_options, **options})
+    return search(problem, key, given)[0]
+
+
+def search(problem: Problem, key: Array, given: dict[str, Any], sequel: Sequel | None = None) -> tuple[Result, Any]:
+    """Do what `minimize` does with the options of a run. Return also what the sequel finds."""
     started = time.monotonic()
+    given = (minimize.__kwdefaults__ or {}) | given
+    max_time, implicit, state, journal = (given[name] for name in ("max_time", "implicit", "state", "journal"))
+    executor, batch_size = given["executor"], given["batch_size"]
     seconds = _seconds(max_time)
-    problem, rest = problem_of(minimize, fun, lower, upper, {**problem_options, "x0": x0})
-    x0 = rest["x0"]
-    if callback is not None:
-        checks.function("callback", callback)
-    checks.flags(progress=progress, implicit=implicit)
+    if given["callback"] is not None:
+        checks.function("callback", given["callback"])
+    checks.flags(progress=given["progress"], implicit=implicit)
     if implicit:
         derivatives.check_implicit(problem)
-    budget = budget_of(budget, max_time, problem.dim)
+    budget = budget_of(given["budget"], max_time, problem.dim)
     state = state.state if isinstance(state, Result) else state
     if not isinstance(state, State | str | PathLike | None):
         raise TypeError(f"state is a {type(state).__name__}; pass a State, an earlier Result, or a checkpoint's path")
@@ -124,23 +133,23 @@ def minimize(
         raise TypeError(
             f"journal={journal!r} must be a folder's path; it needs host=True, and takes the place of state="
         )
-    problem = with_workers(problem, executor, catch).spread_over(devices)
+    problem = with_workers(problem, executor, given["catch"]).spread_over(given["devices"])
     if max_time is not None and len({device.process_index for device in problem.evaluator.devices}) > 1:
         raise ValueError("max_time would end each process in another generation; with these devices, give a budget")
     is_chosen = batch_size is not None
     if executor is not None and not is_chosen:
         batch_size = batch_size_for(executor, None if is_unlimited(budget) else budget)
-    options = {"target": target, "patience": patience, "stop": stop, "trace": trace}
-    options |= {"padding": padding, "gradient": gradient}
-    job = Job(problem, key, algorithm, x0, history_at, polish, callback, progress, started, seconds, options)
+    options = {name: given[name] for name in ("target", "patience", "stop", "trace", "padding", "gradient")}
+    own = {name: given[name] for name in ("algorithm", "x0", "history_at", "polish", "callback", "progress")}
+    job = Job(problem, key, **own, started=started, seconds=seconds, options=options, sequel=sequel)
     with problem.own_work():
         if journal is None:
-            opt, state, _ = job.run(budget, batch_size, state)
+            opt, state, _, findings = job.run(budget, batch_size, state)
         else:
             from jaxde.api.journalled import run_with_journal
 
             width = batch_size or problem.evaluator.batch_size
-            opt, state, _ = run_with_journal(job, journal, budget, width, is_chosen)
+            opt, state, _, findings = run_with_journal(job, journal, budget, width, is_chosen)
 
     result = opt.result(state)
     is_differentiated = checks.is_traced(opt.problem.evaluator) or (implicit and checks.is_traced(problem))
@@ -148,7 +157,7 @@ def minimize(
         result, state = _with_derivatives(result, state, problem.traced(lambda: [1]), key, implicit)
     if problem.host and not problem.has_front:  # NumPy's numbers work wherever Python's do, as in round and json
         result = result.replace(fun=np.asarray(result.fun)[()], violation=np.asarray(result.violation)[()])
-    return with_failures(replace_unchecked(result, failures=0, _state=state), opt.problem.evaluator.caught)
+    return with_failures(replace_unchecked(result, failures=0, _state=state), opt.problem.evaluator.caught), findings
 
 
 def _with_derivatives(

@@ -2,6 +2,7 @@
 
 from jaxde.benchmarks.catalogue import get, suite, suite_names
 from jaxde.benchmarks.fronts import dtlz, zdt
+from jaxde.benchmarks.niching_suite import Niching, niching
 from jaxde.benchmarks.protocol import Benchmark, Suite
 
-__all__ = ["Benchmark", "Suite", "dtlz", "get", "suite", "suite_names", "zdt"]
+__all__ = ["Benchmark", "Niching", "Suite", "dtlz", "get", "niching", "suite", "suite_names", "zdt"]

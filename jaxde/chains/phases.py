@@ -15,6 +15,7 @@ from jaxde.chains.schedule import next_phase
 from jaxde.chains.setup import Setup
 from jaxde.chains.state import Schedule, State, with_best
 from jaxde.chains.stopping import surroundings
+from jaxde.contract.inheriting import Heir
 from jaxde.engine import ladder
 from jaxde.engine.engine import Engine
 from jaxde.engine.phase import cut_like
@@ -155,6 +156,8 @@ def _enter_next_phase(setup: Setup, plan: Plan, state: State, schedule: Schedule
         is_next = (schedule.position < plan.end) & (solver_number(setup, state) == number)
         if engine.spec.sample is None and (xp is not np or is_next):
             slot = cut_like(begin_at_best(ladder.padded(engine), record, window, schedule.key), slots[number])
+            if isinstance(engine.solver, Heir):
+                slot = slot._replace(memory=engine.solver.inherit(slot.memory, slots[number].memory, state.memory))
             slots[number] = slot if xp is np else tree_where(is_next, slot, slots[number])
     return state.replace(memory=tuple(slots))
 

@@ -19,10 +19,11 @@ from jaxde.chains.phases import hand_over, own_of, window_of
 from jaxde.chains.setup import Setup
 from jaxde.chains.starting import reviewed, with_empty_solvers
 from jaxde.chains.state import State
+from jaxde.contract.inheriting import Heir
 from jaxde.engine import ladder
 from jaxde.engine.engine import Engine
 from jaxde.engine.record import Own, Record, Slot, Status, Window
-from jaxde.operators.points import Points
+from jaxde.operators.points import Points, write_over
 from jaxde.operators.random import ANY_KEY
 
 
@@ -61,9 +62,26 @@ def go_on(setup: Setup, state: State, is_stale: Array, spent: Array) -> State:
         has_ended = xp.asarray(schedule.position) == len(schedule.starts)
         is_over = xp.asarray(schedule.is_over) | has_ended | (state.nfev >= window_of(setup, state).limit)
         are_alike = _shapes(anew.memory) == _shapes(state.memory)
+        anew = anew.replace(memory=_with_heirlooms(setup, anew.memory, state.memory))
         state = anew if has_more_budget or not are_alike else state.replace(schedule=schedule._replace(is_over=is_over))
     state = reviewed(setup, state)
     return hand_over(setup, state.replace(status=xp.where(is_stale, Status.STALE.value, state.status)))
+
+
+def _with_heirlooms(setup: Setup, slots: tuple[Slot, ...], earlier: tuple[Slot, ...]) -> tuple[Slot, ...]:
+    """Give each heir its earlier slot to inherit from. A larger budget may have given it more lanes."""
+
+    def carried_over(new: Array, old: Array) -> Array:
+        fits = new.ndim == old.ndim and all(np.less_equal(old.shape, new.shape))
+        return write_over(new, old) if fits else new
+
+    left = list(earlier)
+    found = []
+    for solver, slot in zip(setup.solvers, slots, strict=True):
+        alike = [place for place, old in enumerate(left) if jax.tree.structure(old) == jax.tree.structure(slot)]
+        is_kept = isinstance(solver, Heir) and alike
+        found.append(jax.tree.map(carried_over, slot, left.pop(alike[0])) if is_kept else slot)
+    return tuple(found)
 
 
 def with_history_at(state: State, counts: tuple[int, ...]) -> State:

@@ -25,6 +25,7 @@ class Task(NamedTuple):
             has not said it, and the solver may then take as many as suit it.
         has_x0: whether the user gave points to start from.
         options: in a space, for each coordinate the number of options of its `Choice`, or 0. They count from 0.
+        wants_ends: whether the result names the other minima at which descents have ended, as a fit does.
     """
 
     dim: int
@@ -35,6 +36,7 @@ class Task(NamedTuple):
     batch_size: int | None = 1
     has_x0: bool = False
     options: tuple[int, ...] = ()
+    wants_ends: bool = False
 
     @property
     def width(self) -> int:
@@ -70,6 +72,7 @@ class Spec(NamedTuple):
         jacobian_cost: the evaluations that a Jacobian is charged, on top of its point's own.
         chunk_size: the most points to evaluate at once.
         finds_front: whether it is for several objectives, so that its population is the result.
+        reports_members: whether the result rests on its population's values, and not only on the best one.
     """
 
     pop_size: int = 1
@@ -87,6 +90,7 @@ class Spec(NamedTuple):
     jacobian_cost: int = GRADIENT_COST - 1
     chunk_size: int | None = None
     finds_front: bool = False
+    reports_members: bool = False
 
 
 class Request(NamedTuple):

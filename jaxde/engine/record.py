@@ -34,6 +34,9 @@ class Status(enum.IntEnum):
     TIME_LIMIT = 11
     UNDERFLOW = 12
     STALE = 13
+    UNCONVERGED = 14
+    UNMIXED = 15
+    TOO_MANY_MODES = 16
 
 
 class Record(Module):

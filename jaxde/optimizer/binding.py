@@ -33,6 +33,7 @@ def task_of(problem: Problem, budget: int, batch_size: int | None, has_x0: bool)
         batch_size,
         has_x0,
         problem.layout.option_counts,
+        problem.has_rivals,
     )
 
 

@@ -13,13 +13,14 @@ from jaxde._base import checks
 from jaxde._base.compiling import array_library, in_precision, is_outside_jit
 from jaxde._base.module import tree_where
 from jaxde._base.programs import compiled
+from jaxde._base.types import Count
 from jaxde.chains.phases import own_of, with_status
 from jaxde.chains.setup import Setup
 from jaxde.chains.state import State, state_for_caller
 from jaxde.contract import Solver
 from jaxde.engine.engine import Engine
 from jaxde.engine.phase import Search
-from jaxde.engine.record import Record, Slot, Status, Window, newcomer, unevaluated
+from jaxde.engine.record import Own, Record, Slot, Status, Window, newcomer, unevaluated
 from jaxde.operators import Points
 from jaxde.operators.random import ANY_KEY, key_words
 from jaxde.optimizer.binding import task_of
@@ -72,6 +73,11 @@ def finish(
             record = _polished(phases, setup, problem, record, polishing, key, deadline)
         if confirming:
             record = _confirmed(phases, setup, problem, state, record, confirming, key)
+    return concluded(phases, setup, state, record)
+
+
+def concluded(phases: LastPhases, setup: Setup, state: State, record: Record) -> State:
+    """Return the state with the record that its last phases have left."""
     if phases.halt is not None and phases.latest is not None:  # the evaluations of unfinished confirming count too
         record = phases.latest.replace(best=record.best, aux=record.aux, status=record.status)
     with in_precision(setup.dtype):
@@ -108,16 +114,32 @@ def _polished(
     solver = quasi_newton().bind(task_of(problem, evaluations, setup.batch_size, has_x0=False))
     if solver is None or (is_outside_jit() and not is_wanted):
         return record
+    return from_best(phases, setup, problem, solver, record, xp.where(is_wanted, evaluations, 0), key, deadline)[0]
+
+
+def from_best(
+    phases: LastPhases,
+    setup: Setup,
+    problem: Problem,
+    solver: Solver,
+    record: Record,
+    evaluations: Count,
+    key: Array,
+    deadline: float = math.inf,
+    is_for_target: bool = True,
+) -> tuple[Record, Own]:
+    """Run a solver from the best point, with exact gradients if the run may have them."""
+    xp = array_library()
     if setup.wants_gradients and not setup.has_gradients:
         evaluator = problem.evaluator if problem.batched else setup.problem.evaluator
         jacobian = evaluator.jacobian(setup.problem.evaluator)
         setup = setup.replace(jacobian=jacobian, has_gradients=jacobian is not None)
     if setup.has_gradients and record.njev is None:
         record = record.replace(njev=xp.zeros((), np.int32))
-    engine = _engine(setup, solver).replace(target=setup.target)
+    engine = _engine(setup, solver).replace(target=setup.target if is_for_target else None)
     start = _incumbent(engine, record.replace(aux=None))
     search = _search(setup, problem, engine, record, start)
-    return phases.run(search, record, start, xp.where(is_wanted, evaluations, 0), key, deadline)[0]
+    return phases.run(search, record, start, evaluations, key, deadline)
 
 
 def _engine(setup: Setup, solver: Solver) -> Engine:

@@ -144,7 +144,7 @@ def _state_of(setup: Setup, saved: Contents) -> State:
     key_shape = saved.arrays["proposal.key"].shape[-1:] if "proposal.key" in saved.arrays else (2,)
     like = jax.eval_shape(functools.partial(_template, setup, saved), np.zeros(key_shape, np.uint32))
     expected = arrays_of(like)
-    stored = migrations.rename_arrays(saved.arrays, expected)
+    stored = migrations.with_ends(migrations.rename_arrays(saved.arrays, expected), expected)
     if unshared := sorted(set(expected) ^ set(stored)):
         raise _Mismatch(f"only one of them has {unshared[0]}")
     batch = stored["nfev"].shape

@@ -31,7 +31,7 @@ def remeasure(setup: Setup, state: State) -> tuple[Array | bool, int]:
     _check_kinds(setup, state)
     if not checks.is_traced(state.nfev) and not state.nfev:
         return False, 0
-    kept = state.members if state.has_front else jax.tree.map(lambda field: field[None], state.best)
+    kept = state.members if state.has_front else _reported(setup, state)
     with in_precision(problem.dtype):
         if setup.checksum is None:
             return _in_program(setup, state, kept), 0
@@ -46,6 +46,17 @@ def remeasure(setup: Setup, state: State) -> tuple[Array | bool, int]:
             )
             return False, 0
         return False, _on_host(setup, state, kept, room)
+
+
+def _reported(setup: Setup, state: State) -> Points:
+    """Return the best point, and the members of each solver whose result rests on them."""
+    xp = namespace(state.best)
+    slots = [(state.members, None)] if state.schedule is None else state.memory
+    parts = [jax.tree.map(lambda field: field[None], state.best.bare())]
+    for solver, (members, _) in zip(setup.solvers, slots, strict=False):
+        if solver.spec(setup.problem.dim).reports_members and members.present is not None:
+            parts.append(members.bare().replace(fitness=xp.where(members.present, members.fitness, np.nan)))
+    return jax.tree.map(lambda *each: xp.concatenate(each), *parts) if parts[1:] else parts[0]
 
 
 def _check_kinds(setup: Setup, state: State) -> None:

@@ -183,6 +183,11 @@ class Problem(Module):
         return self.evaluator.batched
 
     @property
+    def has_rivals(self) -> bool:
+        """Whether this is a fit, whose result names other minima."""
+        return self.evaluator.functions.reading.has_rivals
+
+    @property
     def lower(self) -> PyTree:
         """The lower bounds, shaped like a solution."""
         return self.layout.shaped(self.layout.in_users_units(self.bounds[0]))

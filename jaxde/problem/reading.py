@@ -27,6 +27,8 @@ class Reading(Module):
     has_columns: ClassVar[bool] = False
     """Whether it gives `Points.outputs` too."""
     sign: ClassVar[int] = 1
+    has_rivals: ClassVar[bool] = False
+    """Whether the values say which other minima are as good as the best, within the noise of the data."""
 
     def describe(self) -> str:
         """Name the goal, for the files that must know it again."""
@@ -55,6 +57,18 @@ class Negated(Reading):
 
     def __call__(self, returned: Any, shape: tuple[int, ...], xp: ModuleType) -> tuple[Any, PyTree]:
         return -1.0 * objective_values(returned, shape, xp), None
+
+
+class LogLikelihood(Negated):
+    has_rivals: ClassVar[bool] = True
+
+    def describe(self) -> str:
+        return "maximum_likelihood"
+
+
+class LogDensity(Negated):
+    def describe(self) -> str:
+        return "sample"
 
 
 class Objectives(Reading):

@@ -41,6 +41,7 @@ class Residuals(Reading):
     """
 
     has_columns: ClassVar[bool] = True
+    has_rivals: ClassVar[bool] = True
 
     sigma: PyTree
     whitening: AnyArray | None

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxde._base.checks import is_traced
 from jaxde._base.compiling import BoundedJit, in_precision, quick_options
-from jaxde._base.layout import Layout
+from jaxde._base.layout import Layout, namespace
 from jaxde._base.module import Module, replace_unchecked
 from jaxde._base.types import Count, PyTree
 from jaxde.chains.state import State
 from jaxde.engine.record import Status
 from jaxde.operators.dominance import is_on_front, violations_of
 from jaxde.operators.points import Points
+
+Kind = TypeVar("Kind", bound="Result")
 
 _SUCCESSES = (Status.BUDGET, Status.TARGET, Status.STAGNATION, Status.STOPPED, Status.CONVERGED, Status.TIME_LIMIT)
 
@@ -38,6 +42,9 @@ _MESSAGES = {
     Status.UNDERFLOW: "The squared residuals vanish in this precision; give their size as sigma, or use float64.",
     Status.STALE: "The values in `state` are not those of this problem, so the run cannot go on; start anew with x0=.",
     Status.UNBOUNDED: "The objective returned -inf, or inf to `maximize`.",
+    Status.UNCONVERGED: "No local search has converged, so the best point may be no minimum; raise the budget.",
+    Status.UNMIXED: "The chains disagree or have too few independent draws, as rhat and ess show; raise the budget.",
+    Status.TOO_MANY_MODES: "The density has more modes than the chains can visit; narrow the bounds.",
     Status.NAN_TRIALS: "Every trial of a generation held NaN; check the F and the mutants that your own parts return.",
 }
 
@@ -103,6 +110,21 @@ class Result(Module):
     def with_attachments_of(self, other: Result) -> Self:
         """Return this result with another's `state` and `traceback`."""
         return replace_unchecked(self, _state=other._state, _traceback=other._traceback)
+
+    def extended(self, kind: type[Kind], **fields: Any) -> Kind:
+        """Return this result as one of a subclass, with further or other fields."""
+        own = {field.name: getattr(self, field.name) for field in dataclasses.fields(Result)}  # type: ignore[arg-type]
+        return kind(**own | fields).with_attachments_of(self)
+
+    def failing(self, holds: ArrayLike, status: Status) -> Self:
+        """Return this result with another status and no success, if that holds and it has no other fault."""
+        xp = namespace(self.success, holds)
+        fails = xp.asarray(self.success) & xp.asarray(holds)
+        changed = xp.where(fails, status.value, self.status).astype(np.int32), xp.asarray(self.success) & ~fails
+        status_now, success = (
+            jax.device_put(changed) if isinstance(self.status, jax.Array) else map(np.asarray, changed)
+        )
+        return self.replace(status=status_now, success=success)
 
     def __repr__(self) -> str:
         shown = self._shown() | {name: getattr(self, name) for name in ("nfev", "nit", "success")}

@@ -39,6 +39,13 @@ def rename_arrays(stored: dict[str, np.ndarray], expected: Collection[str]) -> d
     return {renamed(name): array for name, array in stored.items()}
 
 
+def with_ends(stored: dict[str, np.ndarray], expected: dict[str, Any]) -> dict[str, np.ndarray]:
+    """A fit did not record where its descents ended, so its tables begin empty. A plain search has no use for them."""
+    batch = stored["nfev"].shape
+    empty = {name: np.zeros(batch + like.shape, like.dtype) for name, like in expected.items() if ".ends." in name}
+    return empty | {name: array for name, array in stored.items() if ".ends." not in name or name in expected}
+
+
 def is_earlier_default(algorithm: object, origin: dict[str, str]) -> bool:
     """The default was a DE alone in format 1, and then a single algorithm that held all three searches."""
     return isinstance(algorithm, Relay) and origin["algorithm.type"] in ("Recipe", "RDEx", "Relay")

@@ -1,7 +1,7 @@
-"""Show how `run_many` would split runs of a large objective on an H100, by the compiler's account and with no GPU present.
+"""Show how `run_many` would split runs of a large objective on an H100, by the compiler's account and with no GPU.
 
-    pip install ".[cuda]"
-    python scripts/speed/gpu_memory.py
+pip install ".[cuda]"
+python scripts/speed/gpu_memory.py
 """
 
 from __future__ import annotations

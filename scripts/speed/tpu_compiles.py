@@ -38,7 +38,8 @@ def main() -> int:
         except Exception as error:
             failures += 1
             print(f"{name}: {error}", flush=True)
-    print(f"{len(names) - failures} of {len(names)} algorithms compile for a TPU in {problem.dtype} with JAX {jax.__version__}.")
+    count = f"{len(names) - failures} of {len(names)}"
+    print(f"{count} algorithms compile for a TPU in {problem.dtype} with JAX {jax.__version__}.")
     return min(failures, 1)
 
 

@@ -17,6 +17,10 @@ class Caveat(enum.IntEnum):
     ROUNDING = 4
     UNFINISHED = 5
     CHANGED = 6
+    NO_CURVATURE = 7
+    COARSE = 8
+    OPEN_ENDED = 9
+    NO_LEVEL = 10
 
 
 MESSAGES = {
@@ -38,6 +42,19 @@ MESSAGES = {
     Caveat.CHANGED: (
         "The error bars are infinite, since the cost at the best point is no longer the one that the search recorded: "
         "the function is noisy, or it or its data have changed since the state or the journal was made."
+    ),
+    Caveat.NO_CURVATURE: (
+        "The error bars are infinite, since the log-likelihood is no parabola at its maximum: "
+        "it has a kink, jumps or fails there. Profiles need no parabola, so ask for intervals."
+    ),
+    Caveat.COARSE: (
+        "The error bars are infinite, since the log-likelihood is too large for its last digits to show them; "
+        "subtract a constant from each of its terms, or use float64."
+    ),
+    Caveat.OPEN_ENDED: "Some intervals are left open, since their profiles were not finished; raise the budget.",
+    Caveat.NO_LEVEL: (
+        "The intervals are left open, since this cost does not say how far a parameter may move: "
+        "there are no degrees of freedom, or f_scale is too small for the noise."
     ),
 }
 

@@ -53,10 +53,14 @@ class Linearisation(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """The covariance as its standard errors and correlations, which keeps extreme scales from overflowing."""
+    """The covariance as its standard errors and correlations, which keeps extreme scales from overflowing.
+
+    `root` and `unit` are as in `Valley`.
+    """
 
     stderr: Array
-    correlation: Array
+    root: Array
+    unit: Array
     dof: Array
     caveat: Array
 
@@ -110,7 +114,9 @@ def spread_of(fit: Linearisation, reading: Residuals, absolute: bool) -> Spread:
         (Caveat.ROUNDING, is_rounding),
     )
     is_unknown = directions.is_open | ~is_sound | directions.is_blurred | jnp.isnan(stderr)
-    return Spread(jnp.where(is_unknown, jnp.inf, stderr), matmul(unit_rows(parts), unit_rows(parts).T), dof, caveat)
+    # Minima that only rounding tells apart must count as equal.
+    unit = jnp.maximum(noise.unit(fit.r), (10 * eps * terms) ** 2)
+    return Spread(jnp.where(is_unknown, jnp.inf, stderr), unit_rows(parts), unit, dof, caveat)
 
 
 class Noise(NamedTuple):
@@ -136,6 +142,15 @@ class Noise(NamedTuple):
     def pulls(self, r: Array, f_scale: Array) -> Array:
         """Return the derivative of the cost with respect to each residual."""
         return LOSSES[self.reading.loss].slope((r / f_scale) ** 2, jnp) * r
+
+    def unit(self, r: Array) -> Array:
+        """Return twice the rise of the cost at one standard error. A loss flattens the cost by its mean weight."""
+        unit = self.scatter(r) ** 2
+        if self.reading.loss != "linear":
+            f_scale = self.f_scale(r)
+            weight = jnp.mean(LOSSES[self.reading.loss].weight((r / f_scale) ** 2, jnp), where=self.counts)
+            unit = jnp.where(f_scale > self.reading.f_scale, jnp.nan, unit * weight)
+        return jnp.where(jnp.isfinite(unit), unit, jnp.nan)
 
     def scatter(self, r: Array) -> Array:
         """Return s. Under a loss it is Huber's (1981), which outliers do not inflate."""

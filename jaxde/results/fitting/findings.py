@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxde._base.arithmetic import matmul
 from jaxde._base.module import Module, static
 from jaxde._base.programs import compiled
 from jaxde._base.space import LogScale
@@ -17,8 +18,9 @@ from jaxde.problem.residuals import Residuals
 from jaxde.problem.scores import Outputs
 from jaxde.results.fitting.caveats import Caveat
 from jaxde.results.fitting.directions import Limits
-from jaxde.results.fitting.error_bars import Linearisation, spread_of
+from jaxde.results.fitting.error_bars import Linearisation, Spread, spread_of
 from jaxde.solvers.probing.jacobian import Jacobian, Probes, lengths_of
+from jaxde.solvers.probing.profiles import Valley
 from jaxde.solvers.probing.slopes import Probing
 
 
@@ -57,7 +59,11 @@ class Model(Module):
         return jnp.concatenate([r, *(jnp.reshape(leaf, (len(r), -1)).astype(r.dtype) for leaf in limits)], axis=1)
 
 
+table_of = compiled(Model.table)
+
+
 class Findings(Module):
+    valley: Valley
     stderr: Array
     covariance: Array
     dof: Array
@@ -66,14 +72,14 @@ class Findings(Module):
     caveat: Array
 
 
-def _count_equalities(at_x: Outputs) -> int:
+def count_equalities(at_x: Outputs) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(at_x.equalities))
 
 
 def _linearisation(model: Model, x: Array, at_x: Outputs, jacobian: Jacobian) -> Linearisation:
     box = model.problem.box
     [r], [counts] = model.weighted(at_x)
-    ends = [len(r), len(r) + _count_equalities(at_x)]
+    ends = [len(r), len(r) + count_equalities(at_x)]
     _, h, g = jnp.split(model.table(at_x)[0], ends)
     matrix, h_normals, g_normals = jnp.split(jacobian.matrix, ends)
     return Linearisation(
@@ -90,27 +96,35 @@ def _linearisation(model: Model, x: Array, at_x: Outputs, jacobian: Jacobian) ->
 
 def _findings(model: Model, x: Array, fit: Linearisation, success: Any) -> Findings:
     widths = jnp.asarray(model.problem.box.widths)
-    spread = spread_of(fit, model.reading, model.absolute_sigma)
-
     effects = lengths_of(fit.jacobian.matrix) * widths
     reach = jnp.maximum(lengths_of(fit.r), jnp.max(effects, where=fit.is_free, initial=0))
     info = jnp.finfo(x.dtype)
     is_too_small = success & (reach > 0) & (reach < float(info.tiny / info.eps) ** 0.5)
+    spread = spread_of(fit, model.reading, model.absolute_sigma)
+    return findings_of(model, x, spread, success & ~is_too_small).replace(is_too_small=is_too_small)
 
-    stderr = jnp.where(success & ~is_too_small & fit.is_free, spread.stderr, jnp.inf)
+
+def findings_of(model: Model, x: Array, spread: Spread, success: Array) -> Findings:
+    """Return the error bars in the user's units."""
+    box = model.problem.box
+    stderr = jnp.where(success & model.is_free, spread.stderr, jnp.inf)
     stderr = jnp.where(_is_fixed(model.problem), 0, stderr)
+    dof = jnp.full((), jnp.inf, x.dtype) if model.absolute_sigma else spread.dof.astype(x.dtype)
+    valley = Valley(stderr, spread.root, jnp.where(success, spread.unit, jnp.nan), dof)
     # The search stops a rounding error short of a bound, so nearness is judged in units of the error bar too.
-    rounding = 100 * float(info.eps) * jnp.maximum(jnp.abs(x), widths)
-    on_bound = fit.is_free & (fit.to_bounds <= jnp.maximum(rounding, jnp.nan_to_num(1e-6 * stderr, posinf=0)))
+    rounding = 100 * float(jnp.finfo(x.dtype).eps) * jnp.maximum(jnp.abs(x), box.widths)
+    to_bounds = jnp.minimum(x - box.lower, box.upper - x)
+    on_bound = model.is_free & (to_bounds <= jnp.maximum(rounding, jnp.nan_to_num(1e-6 * stderr, posinf=0)))
     layout = model.problem.layout
     stderr = stderr * jnp.where(layout.has_scale(LogScale), layout.in_users_units(x), 1)  # dx = x·d(log x)
     return Findings(
+        valley=valley,
         stderr=stderr,
-        covariance=_covariance(stderr, spread.correlation),
+        covariance=_covariance(stderr, matmul(spread.root, spread.root.T)),
         dof=spread.dof,
         on_bound=on_bound,
-        is_too_small=is_too_small,
-        caveat=jnp.where(success & ~is_too_small, spread.caveat, Caveat.NONE.value),
+        is_too_small=jnp.asarray(False),
+        caveat=jnp.where(success, spread.caveat, Caveat.NONE.value),
     )
 
 
@@ -126,7 +140,9 @@ def _covariance(stderr: Array, correlation: Array) -> Array:
 @compiled
 def unknown(model: Model, x: Array, caveat: int = Caveat.NONE.value) -> Findings:
     stderr = jnp.where(_is_fixed(model.problem), 0, jnp.full_like(x, jnp.inf))
+    nothing = jnp.full((), jnp.nan, x.dtype)
     return Findings(
+        valley=Valley(stderr, jnp.eye(len(x), len(x) + 1, dtype=x.dtype), nothing, nothing),
         stderr=stderr,
         covariance=_covariance(stderr, jnp.eye(len(x), dtype=x.dtype)),
         dof=jnp.int32(0),
@@ -148,7 +164,7 @@ def probing_for(model: Model, at_x: Outputs, exact: Array | None) -> tuple[Probi
     probing = Probing(values=model.table(at_x)[0], noise=noise, size=len(r), coordinates=model.coordinates)
     if exact is None:
         return probing, jnp.zeros(model.problem.dim, bool)
-    needed = exact[: len(r) + _count_equalities(at_x)]
+    needed = exact[: len(r) + count_equalities(at_x)]
     return probing, (jnp.isfinite(needed).all(axis=0) & needed.any(axis=0)) | ~model.is_free
 
 
@@ -167,7 +183,7 @@ def findings_at(
     jacobian = Jacobian(jnp.zeros((len(probing.values), len(x)), x.dtype), jnp.zeros_like(x))
     if probes is not None:
         differences = probing.differences(x, jax.tree.map(jnp.asarray, model.problem.box))
-        jacobian = differences.jacobian(probes, _count_equalities(at_x))
+        jacobian = differences.jacobian(probes, count_equalities(at_x))
     if exact is not None:
         jacobian = Jacobian(jnp.where(is_sound[None], exact, jacobian.matrix), jnp.where(is_sound, 0, jacobian.errors))
     fit = _linearisation(model, x, at_x, jacobian)

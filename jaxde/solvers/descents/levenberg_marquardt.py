@@ -19,7 +19,10 @@ from jaxde.operators import Generation, Points, uniform
 from jaxde.operators.generation import GRADIENT_COST
 from jaxde.solvers import differences
 from jaxde.solvers.descents.damped_steps import damped_step, linear_model, predicted_gain
+from jaxde.solvers.descents.ends import Ends, KeepsEnds
 from jaxde.solvers.descents.lockstep import by_descent, interleaved, restarted
+from jaxde.solvers.matrices import matmul
+from jaxde.solvers.minima.valleys import are_close
 
 _FIRST_DAMPING = 0.1
 _MAX_DAMPING = 1e8
@@ -40,14 +43,16 @@ class Descent(NamedTuple):
     rate_of_improvement: Array  # a running mean of what an iteration gains
     iterations: Array
     restarts: Array
+    ends: Ends | None = None
 
 
-class LevenbergMarquardt(Solver, Paddable):
-    """See `levenberg_marquardt`. `bind` sets `batch_size`."""
+class LevenbergMarquardt(Solver, Paddable, KeepsEnds):
+    """See `levenberg_marquardt`. `bind` sets `batch_size` and `keeps_ends`."""
 
     starts: int | None = static(default=None, converter=checks.optional_count("starts"))
     dampings: int | None = static(default=None, converter=checks.optional_count("dampings"))
     batch_size: int | None = static(default=None)
+    keeps_ends: bool | None = static(default=None)
 
     def bind(self, task: Task) -> LevenbergMarquardt | None:
         if task.integers.all():
@@ -57,7 +62,7 @@ class LevenbergMarquardt(Solver, Paddable):
         # Each start should get a few descents of some dozens of iterations.
         free = min(max(1, task.budget // (100 * GRADIENT_COST)), _MOST_FREE_STARTS)
         starts = min(free if task.batch_size is None else task.batch_size // (self.dampings or 1), _MAX_STARTS)
-        return self.replace(starts=self.starts or max(1, starts), batch_size=task.width)
+        return self.replace(starts=self.starts or max(1, starts), batch_size=task.width, keeps_ends=task.wants_ends)
 
     def spec(self, dim: int) -> Spec:
         return Spec(
@@ -84,7 +89,8 @@ class LevenbergMarquardt(Solver, Paddable):
     def init(self, gen: Generation) -> tuple[Points, Descent]:
         x = jnp.concatenate([gen.x[:1], uniform(gen.rng, self.starts or 1, gen.box)[1:]])
         numbers = jnp.arange(len(x), dtype=jnp.int32)
-        return gen.population.bare(), jax.vmap(lambda x, number: _begin(gen, x, gen.box.widths, number))(x, numbers)
+        memory = jax.vmap(lambda x, number: _begin(gen, x, gen.box.widths, number))(x, numbers)
+        return gen.population.bare(), memory._replace(ends=jax.vmap(Ends.empty)(x) if self.keeps_ends else None)
 
     def ask(self, gen: Generation, memory: Descent) -> tuple[Array, PyTree]:
         count, dampings, differenced = self._group(gen)
@@ -116,8 +122,10 @@ class LevenbergMarquardt(Solver, Paddable):
             jacobian = _differences(trials, differenced) if exact is None else exact[-len(residuals) :]
             is_free = gen.continuous & (gen.box.lower < gen.box.upper)
             model = linear_model(jnp.where(is_free[None], jacobian, 0), residuals)
-            descent, is_over = _learn(gen, descent, trials[:dampings].bare(keep_mask=True), model)
-            return restarted(gen, descent, is_over, draws, functools.partial(_begin, gen))
+            descent, is_over, is_minimum = _learn(gen, descent, trials[:dampings].bare(keep_mask=True), model)
+            ends = _with_end(gen, descent, is_minimum, len(residuals))
+            descent = restarted(gen, descent._replace(ends=None), is_over, draws, functools.partial(_begin, gen))
+            return descent._replace(ends=ends)
 
         group = jax.tree.map(lambda field: field[:count], memory)
         group = jax.vmap(go_on)(group, trials, gen.jacobians, gen.rng.uniform((count, 2, gen.dim + 1)))
@@ -161,8 +169,11 @@ def _differences(trials: Points, differenced: np.ndarray) -> Array:
     return jnp.zeros((quotients.shape[1], trials.x.shape[1]), quotients.dtype).at[:, differenced].set(quotients.T)
 
 
-def _learn(gen: Generation, descent: Descent, trials: Points, model: Array) -> tuple[Descent, Array]:
-    """Move to the first trial if it is better, and adapt the damping. Say also whether the descent is over."""
+def _learn(gen: Generation, descent: Descent, trials: Points, model: Array) -> tuple[Descent, Array, Array]:
+    """Move to the first trial if it is better, and adapt the damping.
+
+    Say also whether the descent is over, and whether it has ended at a minimum.
+    """
     old = descent.point
     first = trials[0]
     is_new = descent.iterations == 0
@@ -196,7 +207,20 @@ def _learn(gen: Generation, descent: Descent, trials: Points, model: Array) -> t
     has_converged = ~is_new & ~(jnp.abs(promised) > eps) & ((damping < 1e-8) | ~moves)
     gap = point.fitness - gen.incumbent.fitness
     lags = (descent.iterations > 5) & (gap > _ITERATIONS_TO_CATCH_UP * rate) & gen.incumbent.is_feasible
-    return descent, has_converged | lags | (damping > _MAX_DAMPING) | ~jnp.isfinite(point.fitness)
+    is_over = has_converged | lags | (damping > _MAX_DAMPING) | ~jnp.isfinite(point.fitness)
+    is_stationary = has_converged | (damping > _MAX_DAMPING) | (jnp.abs(promised) * point.fitness < 1e-4 * gap)
+    return descent, is_over, is_over & is_stationary & first.mask & point.is_feasible
+
+
+def _with_end(gen: Generation, descent: Descent, is_minimum: Array, residual_count: int) -> Ends | None:
+    """Two ends are the same if they are within half a standard error, by the linear model at the new one."""
+    if (ends := descent.ends) is None:
+        return None
+    x, cost = descent.point.x, descent.point.fitness
+    changes = matmul(ends.x - x[None], descent.model[:, :-1].T)
+    is_near = (changes**2).sum(axis=1) <= cost / (2 * residual_count)
+    is_near = is_near | are_close(gen.box, ends.x, x[None], float(jnp.finfo(x.dtype).eps) ** 0.6)
+    return ends.add(gen, x, cost, is_minimum, is_near)
 
 
 def levenberg_marquardt(*, starts: int | None = None, dampings: int | None = None) -> LevenbergMarquardt:

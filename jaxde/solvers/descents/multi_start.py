@@ -16,8 +16,10 @@ from jaxde.operators import Generation, Points, uniform
 from jaxde.operators.points import where_rows, write_over
 from jaxde.solvers.descents.bfgs import QuasiNewton
 from jaxde.solvers.descents.descent import CENTRAL, DONE, FORWARD, TURNING, QuasiNewtonState
+from jaxde.solvers.descents.ends import Ends, KeepsEnds
 from jaxde.solvers.descents.lockstep import by_descent, for_each, interleaved, restarted
 from jaxde.solvers.descents.quasi_newton import QuasiNewtonSolver
+from jaxde.solvers.minima.valleys import are_close
 
 _CANDIDATES = 4
 _RUNGS = 8  # the lengths of step that a descent gets before the batch is shared with another
@@ -32,9 +34,10 @@ class Memory(NamedTuple):
     descent: QuasiNewtonState
     restarts: Array
     leads: Array  # whether this descent has reached the incumbent
+    ends: Ends | None = None
 
 
-class MultiStart(Solver):
+class MultiStart(Solver, KeepsEnds):
     """See `multi_start`. `bind` sets the other fields.
 
     Attributes:
@@ -47,6 +50,7 @@ class MultiStart(Solver):
     starts: int | None = static(default=None)
     batch_size: int | None = static(default=None)
     is_batch_free: bool | None = static(default=None)
+    keeps_ends: bool | None = static(default=None)
 
     def bind(self, task: Task) -> MultiStart | None:
         if task.integers.all():
@@ -62,7 +66,11 @@ class MultiStart(Solver):
             batch_size = task.batch_size
         candidates = task.in_whole_batches(self.candidates or _CANDIDATES)
         return MultiStart(
-            candidates=candidates, starts=starts, batch_size=batch_size, is_batch_free=task.batch_size is None
+            candidates=candidates,
+            starts=starts,
+            batch_size=batch_size,
+            is_batch_free=task.batch_size is None,
+            keeps_ends=task.wants_ends,
         )
 
     def spec(self, dim: int) -> Spec:
@@ -83,7 +91,7 @@ class MultiStart(Solver):
     def init(self, gen: Generation) -> tuple[Points, Memory]:
         def begin(x: Array, number: Array) -> Memory:
             descent = QuasiNewton().start(gen, x, gen.box.widths, gen.population.constraint_count)
-            return Memory(descent=descent, restarts=number, leads=jnp.asarray(False))
+            return Memory(descent, number, leads=jnp.asarray(False), ends=Ends.empty(x) if self.keeps_ends else None)
 
         if (self.starts or 1) == 1:
             return gen.population, begin(gen.x[0], jnp.int32(0))
@@ -122,7 +130,9 @@ class MultiStart(Solver):
             return Memory(descent=descent, restarts=restarts, leads=jnp.asarray(False))
 
         def go_on(own: Memory, draws: Array) -> Memory:
-            return restarted(gen, own, (own.descent.phase == DONE) | _is_not_worth_finishing(gen, own), draws, begin)
+            is_over = (own.descent.phase == DONE) | _is_not_worth_finishing(gen, own)
+            ends = _with_end(gen, own, is_over)
+            return restarted(gen, own._replace(ends=None), is_over, draws, begin)._replace(ends=ends)
 
         group = for_each(learn, group, trials, None if gen.jacobians is None else gen.jacobians[:count, None])
         is_turning = (group.descent.phase == TURNING).any()
@@ -138,6 +148,15 @@ def _with_leading(field: Array, new: Array) -> Array:
     if len(new) > 1:
         return write_over(field, new)
     return where_rows(jnp.arange(len(field), dtype=jnp.int32) == 0, new, field)
+
+
+def _with_end(gen: Generation, memory: Memory, is_over: Array) -> Ends | None:
+    if (ends := memory.ends) is None:
+        return None
+    x, values = memory.descent.iterate
+    is_minimum = is_over & (memory.descent.f_scale > 0) & jnp.isfinite(values[0]) & (values[1:] <= 0).all()
+    is_near = are_close(gen.box, ends.x, x[None], min(float(jnp.finfo(x.dtype).eps) ** 0.25, 3e-3))
+    return ends.add(gen, x, values[0], is_minimum, is_near)
 
 
 def _is_not_worth_finishing(gen: Generation, memory: Memory) -> Array:
