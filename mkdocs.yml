@@ -11,7 +11,7 @@ extra_css: [style.css]
 nav:
   - index.md
   - ideas.md
-  - Optimising: [pipelines.md, inside-jax.md, fitting.md, simulators.md, fronts.md, scipy.md, choosing.md, hybrids.md, problems.md]
+  - Optimising: [pipelines.md, inside-jax.md, fitting.md, posteriors.md, minima.md, simulators.md, fronts.md, scipy.md, choosing.md, hybrids.md, problems.md]
   - Research: [studies.md, reports.md, extending.md, algorithms.md, benchmarks.md, reproduction.md]
   - Machines: [hardware.md, performance.md]
   - Reference:

@@ -14,6 +14,7 @@ from jaxde.api.options import ProblemOptions, RunOptions
 from helpers import ROOT
 
 ENTRY_POINTS = [jaxde.minimize, jaxde.maximize, jaxde.least_squares, jaxde.pareto]
+ENTRY_POINTS += [jaxde.maximum_likelihood, jaxde.minima, jaxde.sample]
 FACTORIES = [
     found
     for found in vars(jaxde).values()

@@ -51,6 +51,15 @@ def test_a_stored_program_is_used_and_gives_the_same_run(expected, folder):
     assert_same(result, expected)
 
 
+def test_a_new_loop_takes_what_a_stored_program_gives(folder):
+    def solve(centre):
+        forget()
+        options = {"algorithm": jaxde.de(pop_size=8), "key": KEY, "budget": 10**6, "target": 1e-6}
+        return jaxde.minimize(lambda x: ((x - centre) ** 2).sum(), [-5, -5], 5, **options)
+
+    assert solve(1.0).status == solve(np.arange(2.0)).status == jaxde.Status.TARGET
+
+
 def damage(folder, monkeypatch):
     for number, file in enumerate(folder.iterdir()):
         data = file.read_bytes()

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import contextlib
+import copyreg
 import functools
 import pickle
+import sys
 from collections.abc import Callable
 from typing import Any, Generic, Protocol, Self, TypeVar
 
@@ -215,12 +217,21 @@ def _save(key: str, arguments: tuple, program: jax.stages.Compiled) -> None:
     with contextlib.suppress(Exception):  # this JAX cannot serialise it
         from jax.experimental.serialize_executable import serialize
 
+        _pickle_the_usual_layout_by_name()
         code, _, outputs = serialize(program)
         content = pickle.dumps((code, outputs))
         if jax.config.values.get("jax_compilation_cache_dir"):
             # A program that came from JAX's own cache is serialised without its code, which only a call shows.
             jax.block_until_ready(_deserialised(content, arguments)(*arguments))
         store.save(key, content)
+
+
+@functools.cache
+def _pickle_the_usual_layout_by_name() -> None:
+    """JAX 0.12.2 knows an array's usual layout by its identity, so a loop would refuse the outputs of a loaded copy."""
+    layout = getattr(jax.core.ShapedArray((), np.float32), "layout", None)
+    if layout is not None and getattr(sys.modules[type(layout).__module__], repr(layout), None) is layout:
+        copyreg.pickle(type(layout), repr)
 
 
 def _deserialised(content: bytes, arguments: tuple) -> jax.stages.Compiled:

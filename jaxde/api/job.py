@@ -6,7 +6,7 @@ import dataclasses
 import math
 from collections.abc import Callable
 from os import PathLike
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
@@ -29,8 +29,18 @@ from jaxde.storage import checkpoints
 _FOR_SEARCH = 0.9  # of `max_time`, where polishing or confirming follows
 
 Start = State | str | PathLike | Callable[[Optimizer], State] | None
-Sequel = Callable[[Optimizer, Problem, State, Array, int], tuple[State, Any]]
-"""Phases after a search with that budget. They evaluate the same problem, so a journal records and replays them."""
+
+
+class Sequel(Protocol):
+    """Phases after a search. They evaluate the same problem, so a journal records and replays them."""
+
+    @property
+    def evaluations(self) -> int:
+        """The most that they spend past the search's budget."""
+
+    def __call__(
+        self, opt: Optimizer, problem: Problem, state: State, key: Array, budget: int
+    ) -> tuple[State, Any]: ...
 
 
 def origin_of(start: Start) -> dict[str, str] | None:

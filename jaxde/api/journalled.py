@@ -40,7 +40,7 @@ def run_with_journal(job: Job, path: str | PathLike, budget: int, batch_size: in
             job, problem=replace_unchecked(job.problem, evaluator=evaluator), trusts_states=True, whole_budget=budget
         )
         last = journal.legs[-1] if journal.legs else None
-        if budget < journal.count:
+        if budget + (job.sequel.evaluations if job.sequel else 0) < journal.count:
             raise ValueError(f"budget={budget} is less than the {journal.count} evaluations in {path}; raise it")
         has_lost_lines = journal.count < journal.adopted
         if has_lost_lines:

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
+import re
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
 from os import PathLike
 from typing import Any, TypeVar, Unpack
 
+import jax
 import numpy as np
 from jax import Array, Device
 from jax.typing import ArrayLike
@@ -142,7 +145,7 @@ def search(problem: Problem, key: Array, given: dict[str, Any], sequel: Sequel |
     options = {name: given[name] for name in ("target", "patience", "stop", "trace", "padding", "gradient")}
     own = {name: given[name] for name in ("algorithm", "x0", "history_at", "polish", "callback", "progress")}
     job = Job(problem, key, **own, started=started, seconds=seconds, options=options, sequel=sequel)
-    with problem.own_work():
+    with problem.own_work(), _naming_failed_solves():
         if journal is None:
             opt, state, _, findings = job.run(budget, batch_size, state)
         else:
@@ -158,6 +161,23 @@ def search(problem: Problem, key: Array, given: dict[str, Any], sequel: Sequel |
     if problem.host and not problem.has_front:  # NumPy's numbers work wherever Python's do, as in round and json
         result = result.replace(fun=np.asarray(result.fun)[()], violation=np.asarray(result.violation)[()])
     return with_failures(replace_unchecked(result, failures=0, _state=state), opt.problem.evaluator.caught), findings
+
+
+@contextlib.contextmanager
+def _naming_failed_solves() -> Iterator[None]:
+    """The errors of diffrax and its kin come out of compiled code inside pages of traceback."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if not (found := re.search(r"EquinoxRuntimeError: (.+)", str(error))):
+            raise
+        shorter = type(error)(
+            f"the function failed at a point that the search tried: {found[1]} If that comes from diffrax, optimistix "
+            "or lineax, pass throw=False to it, and such points will rank last."
+        )
+        for note in getattr(error, "__notes__", ()):
+            shorter.add_note(note)
+        raise shorter from None
 
 
 def _with_derivatives(

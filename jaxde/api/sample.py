@@ -20,16 +20,21 @@ from jaxde.api.minimize import minimize
 from jaxde.api.options import Options
 from jaxde.contract import Chain, Phase, Task
 from jaxde.contract.phases import Composite
+from jaxde.operators import Generation
 from jaxde.problem import Problem
 from jaxde.problem.reading import LogDensity
 from jaxde.results.minima import Listing
 from jaxde.results.samples import Samples, samples_of
-from jaxde.solvers.minima.solver import HillValley
+from jaxde.solvers.minima.solver import HillValley, Memory
 from jaxde.solvers.sampling.solver import MOST_PEAKS, WARM_UP, Sampler, chains_for
 
 _FOR_SEARCH = 0.15
 _LEAST_GENERATIONS = 20
 _LEAST_DRAWS = 4
+
+
+def _is_finding_more(gen: Generation, memory: Memory) -> Array:
+    return memory.is_unfinished(gen.population) & (gen.population.size < MOST_PEAKS) & (gen.nfev < 3 * gen.budget)
 
 
 class Sampling(Composite):
@@ -46,7 +51,7 @@ class Sampling(Composite):
             raise ValueError(f"budget={task.budget} is too small for sample, which needs at least {least} here")
         # A low mode may be wide enough to matter, and in many dimensions the more so.
         search = HillValley(size=MOST_PEAKS, margin=15.0 + 3 * task.dim, tolerance=0.02, first_size=self.first_size)
-        phases = Phase(solver=search, share=_FOR_SEARCH), Phase(solver=self.sampler)
+        phases = Phase(solver=search, share=_FOR_SEARCH, extend=_is_finding_more), Phase(solver=self.sampler)
         return Chain(phases=phases, strict=False, avoids_bounds=True).bind(task)
 
 

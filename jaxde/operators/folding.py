@@ -50,3 +50,12 @@ def fold(points: Array, box: Box) -> Array:
     x = jnp.where(above < margins, box.lower + margins * ((above / margins + 1) / 2) ** 2, y)
     x = jnp.where(below < margins, box.upper - margins * ((below / margins + 1) / 2) ** 2, x)
     return jnp.where(box.lower < box.upper, x, box.lower)
+
+
+def unfold(x: Array, box: Box) -> Array:
+    """Return the point in the box or its margins that `fold` maps to `x`."""
+    margins = _margins(box)
+    above = x - box.lower
+    below = box.upper - x
+    y = jnp.where(above < margins, box.lower + margins * (2 * jnp.sqrt(above / margins) - 1), x)
+    return jnp.where(below < margins, box.upper - margins * (2 * jnp.sqrt(below / margins) - 1), y)

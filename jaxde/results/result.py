@@ -44,7 +44,7 @@ _MESSAGES = {
     Status.UNBOUNDED: "The objective returned -inf, or inf to `maximize`.",
     Status.UNCONVERGED: "No local search has converged, so the best point may be no minimum; raise the budget.",
     Status.UNMIXED: "The chains disagree or have too few independent draws, as rhat and ess show; raise the budget.",
-    Status.TOO_MANY_MODES: "The density has more modes than the chains can visit; narrow the bounds.",
+    Status.TOO_MANY_MODES: "Some modes are unknown or out of reach; raise the budget, or narrow the bounds.",
     Status.NAN_TRIALS: "Every trial of a generation held NaN; check the F and the mutants that your own parts return.",
 }
 

@@ -97,7 +97,7 @@ def _read(listing: Listing, memory: Memory) -> dict[str, Any]:
         "rhat": jnp.where(has_draws, rhat, jnp.nan),
         "ess": jnp.where(has_draws, ess, 0),
         "is_unmixed": ~has_mixed,
-        "misses_a_peak": has_draws & memory.misses_a_peak,
+        "misses_a_peak": has_draws & (memory.misses_a_peak | memory.peaks.are_some_unknown),
     }
 
 

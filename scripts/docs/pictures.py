@@ -5,6 +5,8 @@ python scripts/docs/pictures.py
 
 from __future__ import annotations
 
+import contextlib
+import re
 import tempfile
 from pathlib import Path
 
@@ -134,10 +136,36 @@ def study() -> Figure:
     return figure
 
 
+def _run_page(name: str, blocks: int) -> dict:
+    """Run the first examples of a page, and return their variables."""
+    variables: dict = {}
+    page = (FOLDER.parent / name).read_text("utf-8")
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        for block in re.findall(r"^```python\n(.*?)^```", page, re.M | re.S)[:blocks]:
+            exec(block, variables)
+    return variables
+
+
+def uncertainty() -> dict[str, Figure]:
+    page = _run_page("fitting.md", 5)
+    band = Figure((5.5, 3), layout="constrained")
+    axes = band.add_subplot(xlabel="hours", ylabel="theophylline, mg/L")
+    curve = page["model"](page["fit"].x, page["hours"])
+    ends = curve - 2 * page["band"], curve + 2 * page["band"]
+    axes.fill_between(page["hours"], *ends, color=BLUE, alpha=0.2, linewidth=0, label="two standard errors")
+    axes.plot(page["hours"], curve, color=BLUE, label="fit")
+    axes.plot(page["t"], page["y"], "o", color="black", markersize=4, label="data")
+    axes.legend(frameon=False)
+    minima = jaxde.plot(_run_page("minima.md", 1)["found"])
+    return {"fit": jaxde.plot(page["fit"]), "band": band, "posterior": jaxde.plot(page["draws"]), "minima": minima}
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for draw in (one_trial, restraint, reflection, dimensions, front, study):
         draw().savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=200 if draw is study else 110)
+    for name, figure in uncertainty().items():
+        figure.savefig(FOLDER / f"{name}.png", dpi=100)
 
 
 if __name__ == "__main__":

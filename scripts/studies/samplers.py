@@ -121,7 +121,7 @@ def dream_move(self: solver.Sampler, gen: Any, memory: solver.Memory, home: jax.
     is_moved = (draws < rates[:, None]) | (draws == draws.min(axis=1, keepdims=True))
     gamma = jnp.where(is_full, 1, memory.tuning.scales[home] * 2.38 / jnp.sqrt(2.0 * pairs * is_moved.sum(axis=1)))
     y = x + jnp.where(is_moved, gamma[:, None] * rng.uniform(x.shape, 0.95, 1.05) * difference, 0)
-    along = moves.snooker(rng, x, z, *donors[:2], jnp.asarray(gen.dim, x.dtype), modes.whitening[home])
+    along = moves.snooker(rng, x, z, *donors[:2], jnp.asarray(gen.dim, x.dtype), modes.mixture.whitening[home])
     is_snooker = rng.bernoulli(len(x), 0.1)
     return moves.Move(jnp.where(is_snooker[:, None], along.x, y), jnp.where(is_snooker, along.log_factor, 0))
 

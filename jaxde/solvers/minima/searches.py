@@ -12,6 +12,7 @@ from jax import Array
 from jaxde._base.module import Module, static, tree_where
 from jaxde._base.types import PyTree
 from jaxde.operators import Generation, Points
+from jaxde.operators.folding import unfold
 from jaxde.operators.points import take
 from jaxde.solvers.cma import solver as cma
 from jaxde.solvers.cma.covariance import CovarianceAdaptation
@@ -114,7 +115,7 @@ class Evolution(Local):
         is_lost = search.stalled > 10 + 30 * gen.dim // self.samples
         has_jumped = (search.stalled == 0) & (trials.argbest() >= self.samples)
         distribution = distribution._replace(
-            mean=jnp.where(is_lost | has_jumped, search.best.x, distribution.mean),
+            mean=jnp.where(is_lost | has_jumped, unfold(search.best.x, gen.box), distribution.mean),
             sigma=jnp.where(is_lost, distribution.sigma / 2, distribution.sigma),
         )
 
@@ -125,6 +126,9 @@ class Evolution(Local):
         deviations = distribution.sigma * jnp.linalg.norm(distribution.cholesky, axis=1) * gen.box.widths
         resolution = eps * jnp.maximum(jnp.abs(search.best.x), 1e-3 * gen.box.widths)
         is_tiny = ((deviations <= resolution) | ~gen.continuous).all()
+        # A minimum whose value is zero would otherwise be followed to twice the digits of any other.
+        is_exact = spread <= eps * jnp.abs(search.first_value - search.best.fitness)
+        is_level = is_level | (is_exact & ((deviations <= resolution / eps**0.5) | ~gen.continuous).all())
         if gen.continuous.all():
             # Equal values may be a plateau, from which a later generation finds the way down.
             has_converged = is_tiny | (is_level & ((search.stalled > 1) | (spread > 0)))
@@ -141,6 +145,8 @@ class Evolution(Local):
         return (search.generations > 3) & (search.best.fitness - level > _SPREADS_TO_CATCH_UP * search.spread)
 
     def may_be_flat(self, gen: Generation, search: Search) -> Array:
+        if self.tolerance:  # a sampler can use a valley in parts
+            return jnp.asarray(False)
         distribution = search.state.distribution
         is_free = gen.continuous & (gen.box.widths > 0)
         longest = jnp.max(jnp.linalg.norm(distribution.cholesky, axis=1), where=is_free, initial=0)

@@ -45,6 +45,12 @@ class Memory(NamedTuple):
     searches: Search  # a row for each lane
     is_running: Array  # a lane that has converged runs until the judge takes its end
     judge: Judge
+    spent: Array
+    found_at: Array  # what was spent when a minimum was last found that is close to the best
+
+    def is_unfinished(self, minima: Points) -> Array:
+        """Say whether several minima are known, and more were still turning up in the latter half of the search."""
+        return (minima.size >= 3) & (2 * self.found_at > self.spent)
 
 
 class Rows(NamedTuple):
@@ -106,6 +112,8 @@ class HillValley(Solver):
             searches=jax.tree.map(lambda field: jnp.broadcast_to(field, (self.lanes, *field.shape)), search),
             is_running=jnp.zeros(self.lanes, bool),
             judge=judging.idle(known, search),
+            spent=jnp.int32(0),
+            found_at=jnp.int32(0),
         )
         return known.points, memory
 
@@ -188,7 +196,11 @@ class HillValley(Solver):
         beginners = for_lanes(gen, start, starts.bare(), shares * room / (2 * gen.dim**0.5))
 
         searches = where_rows(starts.mask, beginners, searches)
-        learnt = known.points, Memory(*known[1:], scouting, searches, is_running | starts.mask, judge)
+        spent = jnp.asarray(gen.nfev + trials.size, jnp.int32)
+        close = gen.incumbent.fitness + (jnp.inf if self.margin is None else self.margin / 3)
+        had, has = ((points.mask & (points.fitness < close)).sum() for points in (gen.population, known.points))
+        found_at = jnp.where(has > had, spent, memory.found_at)
+        learnt = known.points, Memory(*known[1:], scouting, searches, is_running | starts.mask, judge, spent, found_at)
         return tree_where(is_whole, learnt, (gen.population, memory))
 
     def _bring_to_judge(

@@ -17,27 +17,13 @@ MOST_MODES = 8
 _FIRST_ROWS_PER_DIMENSION = 10  # as in ter Braak and Vrugt 2008
 
 
-class Modes(NamedTuple):
-    """A row of each field for every mode. Those with no weight are absent."""
+class Mixture(NamedTuple):
+    """A row of each field for every t distribution. Those with no weight are absent."""
 
     mean: Array
-    factor: Array  # the Cholesky factor of the covariance, with 1 for a fixed coordinate
-    whitening: Array  # its inverse
+    factor: Array  # the Cholesky factor of its scale, with 1 for a fixed coordinate
+    whitening: Array  # the inverse of that
     weight: Array
-    archive: Array  # a ring
-    written: Array
-
-    def in_use(self) -> Array:
-        """Return how many of the latest rows of each archive are donors. The earlier half is of chains not yet warm."""
-        _, rows, dim = self.archive.shape
-        return jnp.clip(self.written // 2, _first_rows(dim), rows)
-
-    def donors(self, rng: Rng, home: Array, count: int) -> list[Array]:
-        """Draw so many states for each chain, from the archive of its own mode."""
-        modes, rows, dim = self.archive.shape
-        ages = [rng.integers(len(home), take(self.in_use(), home)) for _ in range(count)]
-        places = [home * rows + (take(self.written, home) - 1 - age) % rows for age in ages]
-        return [take(self.archive.reshape(modes * rows, dim), place) for place in places]
 
     def squared_distances(self, x: Array) -> Array:
         """Return for each point how far it is from each mode, in that mode's deviations."""
@@ -55,6 +41,24 @@ class Modes(NamedTuple):
         """Say for each point whether it lies within the bulk of some mode."""
         return ((self.squared_distances(x) < 10 + 2 * x.shape[1]) & (self.weight[None] > 0)).any(axis=1)
 
+
+class Modes(NamedTuple):
+    mixture: Mixture
+    archive: Array  # a ring for each mode
+    written: Array
+
+    def in_use(self) -> Array:
+        """Return how many of the latest rows of each archive are donors. The earlier half is of chains not yet warm."""
+        _, rows, dim = self.archive.shape
+        return jnp.clip(self.written // 2, _first_rows(dim), rows)
+
+    def donors(self, rng: Rng, home: Array, count: int) -> list[Array]:
+        """Draw so many states for each chain, from the archive of its own mode."""
+        modes, rows, dim = self.archive.shape
+        ages = [rng.integers(len(home), take(self.in_use(), home)) for _ in range(count)]
+        places = [home * rows + (take(self.written, home) - 1 - age) % rows for age in ages]
+        return [take(self.archive.reshape(modes * rows, dim), place) for place in places]
+
     def add(self, x: Array, home: Array, is_added: Array) -> Modes:
         """Put some of the chains' states in the archives of their modes."""
         modes, rows, _ = self.archive.shape
@@ -70,14 +74,14 @@ def degrees_of_freedom(dim: int) -> int:
 
 
 def archive_rows(dim: int) -> int:
-    return max(512, 60 * dim)
+    return max(2048, 60 * dim)
 
 
 def _first_rows(dim: int) -> int:
     return max(32, _FIRST_ROWS_PER_DIMENSION * dim)
 
 
-def _factors(covariance: Array, box: Box) -> tuple[Array, Array]:
+def factors_of(covariance: Array, box: Box) -> tuple[Array, Array]:
     """The covariance is in widths of the start range, whose squares might overflow."""
     is_free = box.widths > 0
     identity = jnp.eye(len(is_free), dtype=covariance.dtype)
@@ -88,7 +92,7 @@ def _factors(covariance: Array, box: Box) -> tuple[Array, Array]:
     return factor, solve_triangular(factor, identity, lower=True)
 
 
-def _in_widths(rows: Array, box: Box) -> Array:
+def in_widths(rows: Array, box: Box) -> Array:
     return jnp.where(box.widths[None] > 0, rows / box.widths[None], 0)
 
 
@@ -97,11 +101,11 @@ def around(rng: Rng, box: Box, x: Array, shapes: Array, weight: Array, is_intege
     count, dim = x.shape
 
     def first_factors(shape: Array) -> tuple[Array, Array]:
-        columns = _in_widths(shape.T, box)
+        columns = in_widths(shape.T, box)
         columns = columns / jnp.maximum(1, 3 * jnp.linalg.norm(columns, axis=0))[None]
         # A whole number stands for a cell of width 1, in which a chain moves freely.
-        cells = _in_widths(jnp.where(is_integer, 0.3, 0).astype(x.dtype)[None], box)[0]
-        return _factors(matmul(columns.T, columns) + jnp.diag(cells**2), box)
+        cells = in_widths(jnp.where(is_integer, 0.3, 0).astype(x.dtype)[None], box)[0]
+        return factors_of(matmul(columns.T, columns) + jnp.diag(cells**2), box)
 
     factor, whitening = jax.vmap(first_factors)(shapes)
     is_sound = jnp.isfinite(whitening).all(axis=(1, 2), keepdims=True)
@@ -110,21 +114,21 @@ def around(rng: Rng, box: Box, x: Array, shapes: Array, weight: Array, is_intege
     steps = jax.vmap(matmul)(rng.normal((count, _first_rows(dim), dim)), factor.swapaxes(1, 2))
     draws = x[:, None] + jnp.where(box.widths[None, None] > 0, steps, 0)
     archive = jnp.pad(draws, ((0, 0), (0, archive_rows(dim) - _first_rows(dim)), (0, 0)))
-    return Modes(x, factor, whitening, weight, archive, jnp.full(count, _first_rows(dim), jnp.int32))
+    return Modes(Mixture(x, factor, whitening, weight), archive, jnp.full(count, _first_rows(dim), jnp.int32))
 
 
-def fitted(modes: Modes, box: Box) -> Modes:
+def fitted(modes: Modes, box: Box) -> Mixture:
     """Give each mode the mean and the covariance of its donors."""
 
-    def fit(mode: Modes, in_use: Array) -> Modes:
-        rows = len(mode.archive)
-        is_used = ((mode.written - 1 - jnp.arange(rows, dtype=jnp.int32)) % rows < in_use)[:, None]
-        mean = mode.mean + jnp.mean(mode.archive - mode.mean[None], axis=0, where=is_used)
-        steps = _in_widths(jnp.where(is_used, mode.archive - mean[None], 0), box)
-        earlier = _in_widths(mode.factor.T, box)
+    def fit(mode: Mixture, archive: Array, written: Array, in_use: Array) -> Mixture:
+        rows = len(archive)
+        is_used = ((written - 1 - jnp.arange(rows, dtype=jnp.int32)) % rows < in_use)[:, None]
+        mean = mode.mean + jnp.mean(archive - mode.mean[None], axis=0, where=is_used)
+        steps = in_widths(jnp.where(is_used, archive - mean[None], 0), box)
+        earlier = in_widths(mode.factor.T, box)
         # A little of the earlier covariance keeps a direction alive that these donors happen to lack.
         covariance = 0.98 * matmul(steps.T, steps) / in_use.astype(mean.dtype) + 0.02 * matmul(earlier.T, earlier)
-        factor, whitening = _factors(covariance, box)
+        factor, whitening = factors_of(covariance, box)
         is_sound = jnp.isfinite(whitening).all()
         return mode._replace(
             mean=mean,
@@ -132,4 +136,4 @@ def fitted(modes: Modes, box: Box) -> Modes:
             whitening=jnp.where(is_sound, whitening, mode.whitening),
         )
 
-    return jax.vmap(fit)(modes, modes.in_use())
+    return jax.vmap(fit)(*modes, modes.in_use())

@@ -14,7 +14,7 @@ from jax import Array
 from jaxde._base.arithmetic import total
 from jaxde.operators import Box, Rng
 from jaxde.operators.points import take
-from jaxde.solvers.sampling.modes import Modes, degrees_of_freedom
+from jaxde.solvers.sampling.modes import Mixture, degrees_of_freedom
 
 _FULL_STEPS = 0.1
 _JITTER = 1e-3  # deviations
@@ -41,20 +41,20 @@ def snooker(rng: Rng, x: Array, z: Array, a: Array, b: Array, free: Array, white
     return Move(x + stretch[:, None] * (x - z), (free - 1) * jnp.log(jnp.abs(1 + stretch)))
 
 
-def jump(rng: Rng, box: Box, modes: Modes, goals: Array) -> Array:
-    """Draw from the t distribution of one mode for each chain, wherever that chain is."""
-    freedom = degrees_of_freedom(modes.mean.shape[1])
+def jump(rng: Rng, box: Box, mixture: Mixture, goals: Array) -> Array:
+    """Draw from one t distribution for each chain, wherever that chain is."""
+    freedom = degrees_of_freedom(mixture.mean.shape[1])
     spread = jnp.sqrt(freedom / total(rng.normal((len(goals), freedom)) ** 2, axis=1))
-    return take(modes.mean, goals) + spread[:, None] * normal_steps(rng, box, modes, goals)
+    return take(mixture.mean, goals) + spread[:, None] * normal_steps(rng, box, mixture, goals)
 
 
-def jitter(rng: Rng, box: Box, modes: Modes, home: Array) -> Array:
+def jitter(rng: Rng, box: Box, mixture: Mixture, home: Array) -> Array:
     """Differences of a fixed archive alone would keep a chain on a lattice."""
-    return _JITTER * normal_steps(rng, box, modes, home)
+    return _JITTER * normal_steps(rng, box, mixture, home)
 
 
-def normal_steps(rng: Rng, box: Box, modes: Modes, rows: Array) -> Array:
-    steps = times(take(modes.factor, rows), rng.normal((len(rows), len(box.lower))))
+def normal_steps(rng: Rng, box: Box, mixture: Mixture, rows: Array) -> Array:
+    steps = times(take(mixture.factor, rows), rng.normal((len(rows), len(box.lower))))
     return jnp.where(box.widths[None] > 0, steps, 0)
 
 
@@ -63,5 +63,5 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 
 def log_mixture(densities: Array, weights: Array) -> Array:
-    """Return the density with which jumps propose each point, given each chain's weights for the modes."""
+    """Return the density with which jumps propose each point, given each chain's weights for the distributions."""
     return jax.nn.logsumexp(densities + jnp.log(weights), axis=1)

@@ -7,6 +7,7 @@ which the chains are independent of each other and leave the density exactly as 
 
 from __future__ import annotations
 
+import functools
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -22,9 +23,9 @@ from jaxde.contract.inheriting import Heir
 from jaxde.operators import Box, Generation, Points, Rng
 from jaxde.operators.points import take, where_rows
 from jaxde.solvers.lanes import gathered, leading
-from jaxde.solvers.sampling import moves
+from jaxde.solvers.sampling import moves, pieces
 from jaxde.solvers.sampling.draws import Draws
-from jaxde.solvers.sampling.modes import MOST_MODES, Modes, around, fitted
+from jaxde.solvers.sampling.modes import MOST_MODES, Mixture, Modes, around, fitted
 from jaxde.solvers.sampling.moves import Move
 
 MOST_PEAKS = 2 * MOST_MODES  # that the search is asked for
@@ -35,6 +36,7 @@ _MOST_CHAINS = 1024
 _SNOOKER = 0.1
 _ACCEPTANCE = 0.25  # at which the scale of parallel moves aims
 _FITS = 16  # of the t distributions, during the warm-up
+_FOR_PIECES = 0.7  # of the jumps
 _JUMPS = (0.1, 0.8)  # the least and the most share of the moves
 _NEGLIGIBLE = 7  # a peak whose estimated mass is e to the minus this of the largest need not be visited
 _HOPELESS = 15  # one that is further behind, with a unit for each coordinate, gets no chain
@@ -45,6 +47,7 @@ class Peaks(NamedTuple):
 
     x: Array
     lag: Array
+    are_some_unknown: Array
 
 
 class Tuning(NamedTuple):
@@ -60,6 +63,7 @@ class Tuning(NamedTuple):
 class Memory(NamedTuple):
     chains: Points
     modes: Modes
+    pieces: Mixture | None
     tuning: Tuning
     draws: Draws
     peaks: Peaks
@@ -69,8 +73,17 @@ class Memory(NamedTuple):
     key: Array
 
     @property
+    def mixture(self) -> Mixture:
+        """The distributions from which jumps draw. Those of the modes come first."""
+        if self.pieces is None:
+            return self.modes.mixture
+        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), self.modes.mixture, self.pieces)
+        shares = np.repeat([1 - _FOR_PIECES, _FOR_PIECES], [MOST_MODES, pieces.PIECES]).astype(both.weight.dtype)
+        return both._replace(weight=shares * both.weight)
+
+    @property
     def misses_a_peak(self) -> Array:
-        return ((self.peaks.lag < _NEGLIGIBLE) & ~self.modes.covers(self.peaks.x)).any()
+        return ((self.peaks.lag < _NEGLIGIBLE) & ~self.modes.mixture.covers(self.peaks.x)).any()
 
 
 class Proposals(NamedTuple):
@@ -99,12 +112,16 @@ class Sampler(Solver, Heir):
         chains = gen.population.bare()[jnp.zeros(self.chains, jnp.int32)]
         ones = jnp.ones(MOST_MODES, gen.x.dtype)
         shapes = jnp.zeros((MOST_MODES, gen.dim, gen.dim), gen.x.dtype)
+        modes = around(gen.rng, gen.box, chains.x[:MOST_MODES], shapes, (0 * ones).at[0].set(1), ~gen.continuous)
         memory = Memory(
             chains=chains,
-            modes=around(gen.rng, gen.box, chains.x[:MOST_MODES], shapes, (0 * ones).at[0].set(1), ~gen.continuous),
+            modes=modes,
+            pieces=pieces.no_pieces(modes.mixture) if gen.dim <= pieces.MOST_DIMENSIONS else None,
             tuning=Tuning(scales=ones, visits=ones, distances=ones[:2]),
             draws=Draws.empty(chains).with_room_for(generations - generations // WARM_UP),
-            peaks=Peaks(jnp.tile(gen.x, (MOST_PEAKS, 1)), jnp.full(MOST_PEAKS, jnp.inf, gen.x.dtype)),
+            peaks=Peaks(
+                jnp.tile(gen.x, (MOST_PEAKS, 1)), jnp.full(MOST_PEAKS, jnp.inf, gen.x.dtype), jnp.asarray(False)
+            ),
             generations=generations,
             warm_up=generations // WARM_UP,
             box=gen.box,
@@ -115,33 +132,33 @@ class Sampler(Solver, Heir):
     def inherit(self, memory: Memory, own: Memory, others: tuple[tuple[Points, PyTree], ...]) -> Memory:
         minima, search = others[0]
         settings = _Inheritance(integers=self.integers, dtype=memory.chains.x.dtype)
-        return _inherited(settings, memory, own, minima, search.shapes)
+        return _inherited(settings, memory, own, minima, search)
 
     def de_move(self, gen: Generation, memory: Memory, home: Array) -> Move:
         """Return a parallel or a snooker move for each chain."""
         x, modes = memory.chains.x, memory.modes
         z, a, b = modes.donors(gen.rng, home, 3)
         step = moves.parallel(gen.rng, x, a, b, _free(gen), take(memory.tuning.scales, home))
-        step = step._replace(x=step.x + moves.jitter(gen.rng, gen.box, modes, home))
-        along = moves.snooker(gen.rng, x, z, a, b, _free(gen), take(modes.whitening, home))
+        step = step._replace(x=step.x + moves.jitter(gen.rng, gen.box, modes.mixture, home))
+        along = moves.snooker(gen.rng, x, z, a, b, _free(gen), take(modes.mixture.whitening, home))
         return where_rows(gen.rng.bernoulli(len(x), _SNOOKER), along, step)
 
     def _proposals(self, gen: Generation, memory: Memory) -> Proposals:
         """`ask` and `request` must agree, so the random numbers are those of this generation's own stream."""
         gen = gen.replace(rng=Rng(memory.key, gen.nit, "moves", gen.rng.dtype))
-        x, modes = memory.chains.x, memory.modes
-        here = modes.log_densities(x, _free(gen))
-        home = jnp.argmax(here, axis=1).astype(jnp.int32)
+        x, mixture = memory.chains.x, memory.mixture
+        here = mixture.log_densities(x, _free(gen))
+        home = jnp.argmax(here[:, :MOST_MODES], axis=1).astype(jnp.int32)
         # At first the chains stay in their modes, so that none is deserted before its shape is known.
-        is_confined = gen.nit < memory.warm_up // 2
-        weights = jnp.where(is_confined, jax.nn.one_hot(home, MOST_MODES, dtype=x.dtype), modes.weight[None])
-        aims = jnp.where(is_confined, home, gen.rng.categorical(len(x), modes.weight))
+        is_confined = gen.nit < memory.warm_up // 3
+        weights = jnp.where(is_confined, jax.nn.one_hot(home, here.shape[1], dtype=x.dtype), mixture.weight[None])
+        aims = jnp.where(is_confined, home, gen.rng.categorical(len(x), mixture.weight))
         is_jump = gen.rng.bernoulli(len(x), memory.tuning.jumps)
         step = self.de_move(gen, memory, home)
-        y = where_rows(is_jump, moves.jump(gen.rng, gen.box, modes, aims), step.x)
+        y = where_rows(is_jump, moves.jump(gen.rng, gen.box, mixture, aims), step.x)
 
-        there = modes.log_densities(y, _free(gen))
-        goal = jnp.argmax(there, axis=1).astype(jnp.int32)
+        there = mixture.log_densities(y, _free(gen))
+        goal = jnp.argmax(there[:, :MOST_MODES], axis=1).astype(jnp.int32)
         log_factor = jnp.where(
             is_jump, moves.log_mixture(here, weights) - moves.log_mixture(there, weights), step.log_factor
         )
@@ -161,8 +178,8 @@ class Sampler(Solver, Heir):
         before = memory.chains
         is_lost = ~(before.is_feasible & jnp.isfinite(before.fitness))
         is_allowed = is_whole & notes.is_possible & trials.is_feasible & jnp.isfinite(trials.fitness)
-        log_ratio = before.fitness - trials.fitness + notes.move.log_factor
-        is_accepted = is_allowed & (is_lost | (jnp.log(gen.rng.uniform(self.chains)) < log_ratio))
+        log_chance = log_ratio(before, trials, notes.move.log_factor)
+        is_accepted = is_allowed & (is_lost | (jnp.log(gen.rng.uniform(self.chains)) < log_chance))
         chains = before.where(is_accepted, trials.bare())
         gen.expose(acceptance=is_accepted.mean(dtype=chains.x.dtype))
 
@@ -172,13 +189,18 @@ class Sampler(Solver, Heir):
         # Later states are archived more rarely, so that an archive reaches back over about half of the warm-up.
         rows = memory.modes.archive.shape[1]
         chance = jnp.minimum(8 / gen.dim, 6 * rows / self.chains / (1 + jnp.asarray(gen.nit, chains.x.dtype)))
-        is_archived = is_warming & is_accepted & gen.rng.bernoulli(self.chains, jnp.minimum(chance, 1))
+        # Until the steps have found their scale, chains that stand still would fill an archive with a few points.
+        is_archived = is_warming & (is_accepted | (gen.nit > memory.warm_up // 4))
+        is_archived = is_archived & gen.rng.bernoulli(self.chains, jnp.minimum(chance, 1))
         modes = memory.modes.add(chains.x, home, is_archived)
         is_due = is_warming & ((memory.warm_up - 1 - gen.nit) % jnp.maximum(5, memory.warm_up // _FITS) == 0)
-        fields = lax.cond(is_due, lambda: _refitted(gen, modes, tuning), lambda: modes[:4])
+        # Under `vmap` a branch would be taken in every generation, and a loop of no turns is not.
+        refit = functools.partial(_refitted, gen.replace(rng=gen.rng.fork("fit")), modes, tuning)
+        mixture, parts = lax.fori_loop(jnp.int32(0), is_due.astype(jnp.int32), refit, (modes.mixture, memory.pieces))
         memory = memory._replace(
             chains=chains,
-            modes=Modes(*fields, *modes[4:]),
+            modes=modes._replace(mixture=mixture),
+            pieces=parts,
             tuning=tuning,
             draws=memory.draws.add(chains, ~is_warming & is_whole),
         )
@@ -186,6 +208,11 @@ class Sampler(Solver, Heir):
 
     def done(self, gen: Generation, memory: Memory) -> Array:
         return gen.nit >= memory.generations
+
+
+def log_ratio(old: Points, new: Points, log_factor: Array) -> Array:
+    """Return the logarithm of the chance of a move, before that is capped at 1."""
+    return old.fitness - new.fitness + log_factor
 
 
 def chains_for(batch_size: int | None) -> int:
@@ -209,7 +236,7 @@ def _tuned(gen: Generation, memory: Memory, chains: Points, proposals: Proposals
     surplus = jnp.where(proposals.is_jump, 0, is_accepted.astype(dtype) - _ACCEPTANCE)
     surplus = (is_in * surplus[:, None]).sum(axis=0) / jnp.maximum(1, is_in.sum(axis=0))
 
-    steps = moves.times(take(memory.modes.whitening, proposals.home), chains.x - memory.chains.x)
+    steps = moves.times(take(memory.modes.mixture.whitening, proposals.home), chains.x - memory.chains.x)
     squares = jnp.minimum((steps**2).sum(axis=1), 4 * gen.dim)
     kinds = jnp.stack([~proposals.is_jump, proposals.is_jump])
     covered = jnp.sum(jnp.where(kinds, squares[None], 0), axis=1) / jnp.maximum(1, kinds.sum(axis=1)).astype(dtype)
@@ -220,10 +247,15 @@ def _tuned(gen: Generation, memory: Memory, chains: Points, proposals: Proposals
     )
 
 
-def _refitted(gen: Generation, modes: Modes, tuning: Tuning) -> tuple[Array, ...]:
-    """Return the modes without their archives, which a branch would copy."""
-    visits = jnp.where(modes.weight > 0, tuning.visits + 0.02, 0)
-    return fitted(modes, gen.box)._replace(weight=visits / visits.sum())[:4]
+def _refitted(
+    gen: Generation, modes: Modes, tuning: Tuning, turn: Array, before: tuple[Mixture, Mixture | None]
+) -> tuple[Mixture, Mixture | None]:
+    mixture, parts = before
+    visits = jnp.where(mixture.weight > 0, tuning.visits + 0.02, 0)
+    mixture = fitted(modes._replace(mixture=mixture), gen.box)._replace(weight=visits / visits.sum())
+    if parts is not None:
+        parts = pieces.fitted_pieces(gen.rng, gen.box, modes._replace(mixture=mixture), parts, _free(gen))
+    return mixture, parts
 
 
 class _Inheritance(Module):
@@ -236,21 +268,23 @@ class _Inheritance(Module):
 
 
 @compiled
-def _inherited(settings: Any, memory: Memory, own: Memory, minima: Points, shapes: Array) -> Memory:
+def _inherited(settings: _Inheritance, memory: Memory, own: Memory, minima: Points, search: Any) -> Memory:
     """Start chains in the heaviest modes. If earlier chains know all of those, they go on, and keep their draws."""
     dim = minima.x.shape[1]
     is_free = memory.box.widths > 0
     is_integer = np.frombuffer(settings.integers, bool)
+    # A search that has filled its list has found more than the chains can visit, unless they cover those anyway.
+    are_some_unknown = search.is_unfinished(minima) & (minima.size < MOST_PEAKS)
     # The best point stands in for a mode at which no search has converged yet.
     best = memory.chains[:1]
     is_best_new = ~(minima.mask & (minima.fitness < best.fitness + 1 + dim / 4)).any()
     minima = minima.bare(keep_mask=True).join(best.replace(present=is_best_new[None]))
-    shapes = jnp.concatenate([shapes, memory.modes.factor[:1]])
+    shapes = jnp.concatenate([search.shapes, memory.modes.mixture.factor[:1]])
     volumes = jnp.sum(jnp.log(jnp.diagonal(shapes, axis1=1, axis2=2)), axis=1, where=(is_free & ~is_integer)[None])
     masses = jnp.where(minima.mask, volumes - minima.fitness, -jnp.inf)
     masses = masses.at[-1].set(jnp.where(is_best_new, jnp.nan_to_num(masses[:-1].max(), neginf=0), -jnp.inf))
     rows = jnp.argsort(-masses)[:MOST_PEAKS]
-    peaks = Peaks(minima.x[rows], masses.max() - masses[rows])
+    peaks = Peaks(minima.x[rows], masses.max() - masses[rows], are_some_unknown)
 
     is_kept = peaks.lag[:MOST_MODES] < _HOPELESS + dim
     count = is_kept.sum(dtype=jnp.int32)

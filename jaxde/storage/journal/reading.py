@@ -12,7 +12,7 @@ from jaxde.problem.failures import Failure
 from jaxde.storage.journal.folder import Folder
 from jaxde.storage.journal.lines import evaluation_in
 
-_USUAL_TOLERANCE = 1e-4
+_USUAL_TOLERANCE = 1e-4  # of equalities, which a journal does not record
 
 
 class Values(NamedTuple):
@@ -29,14 +29,13 @@ def values_in(path: Path) -> Values:
     if not path.is_dir() or (header := folder.read_header()) is None:
         raise ValueError(f"{path} is no journal; name the folder that was given as journal=")
     goal = header["run"].get("goal")
-    tolerance = header["run"].get("equality_tolerance", _USUAL_TOLERANCE)
 
     def parse(entry: Any) -> tuple[float, bool, Any]:
         outcome = evaluation_in(entry, 1)[1]
         if isinstance(outcome, Failure):
             return np.nan, False, None
         holds = [np.all(np.less_equal(leaf, 0)) for leaf in jax.tree.leaves(outcome.inequalities)]
-        holds += [np.all(np.abs(leaf) <= tolerance) for leaf in jax.tree.leaves(outcome.equalities)]
+        holds += [np.all(np.abs(leaf) <= _USUAL_TOLERANCE) for leaf in jax.tree.leaves(outcome.equalities)]
         return float(outcome.values), all(holds), outcome.columns
 
     if not (rows := list(folder.read_lines(parse).values())):
