@@ -1,10 +1,11 @@
-"""The search that `least_squares` makes unless it is told otherwise."""
+"""The searches that `least_squares` and `maximum_likelihood` make unless they are told otherwise."""
 
 from __future__ import annotations
 
 from typing import ClassVar
 
 from jaxde._base.module import static
+from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.sizes import round_size
 from jaxde.contract import Chain, Phase, Task
@@ -45,3 +46,14 @@ class FitSearch(Composite):
         avoids_bounds = not task.has_switches
         chain = Chain(phases=phases, repeat=True, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds)
         return chain.bind(task)
+
+
+class LikelihoodSearch(Composite):
+    """The default algorithm, after more descents than it would make, since those find a fit's rivals."""
+
+    is_default: ClassVar[bool] = True
+
+    def bind(self, task: Task) -> Chain | None:
+        phases = Phase(solver=multi_start(), share=0.4), Phase(solver=default_algorithm(task.dim))
+        avoids_bounds = not task.has_switches
+        return Chain(phases=phases, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds).bind(task)

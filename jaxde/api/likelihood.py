@@ -12,6 +12,7 @@ from jaxde._base import checks
 from jaxde._base.compiling import array_library, in_precision
 from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
+from jaxde.algorithms.fit_search import LikelihoodSearch
 from jaxde.api.arguments import problem_of, with_workers
 from jaxde.api.examining import Examiner
 from jaxde.api.fitting import check_fit, fit_of
@@ -68,6 +69,8 @@ def maximum_likelihood(
     with in_precision(problem.dtype):
         examined = with_workers(problem, given.get("executor"), given.get("catch", ()))
         examiner = CurvatureExaminer.of(examined, Residuals.of(None, "linear", 1.0), True, gradient=False)
+    if given.get("algorithm") is None:
+        given["algorithm"] = LikelihoodSearch()
     return fit_of(problem.read_as(LogLikelihood()), key, given, examiner, level).replace(residuals=None)
 
 

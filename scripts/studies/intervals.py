@@ -136,7 +136,7 @@ def speed() -> None:
         agrees = (np.abs(ours - theirs) < 0.01 * np.abs(theirs - fits.x[:64, None])).all(axis=(1, 2)).mean()
         print(
             f"{name}: 512 fits take {np.median(tries):.2f} s after {compiling:.0f} s of compiling, and lmfit "
-            f"{lmfit_seconds:.0f} s (from 64), or {lmfit_seconds / np.median(tries):.0f} times that; {agrees:.0%} agree",
+            f"{lmfit_seconds:.0f} s (from 64), or {lmfit_seconds / np.median(tries):.0f} times; {agrees:.0%} agree",
             flush=True,
         )
 
