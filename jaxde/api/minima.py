@@ -59,8 +59,8 @@ def minima(
         checks.number("margin", margin, 0)
     problem, given = problem_of(minima, fun, lower, upper, {**options, "x0": points_of(options.get("x0"))})
     check_valleys(minima, problem, given)
-    solver = HillValley(size=size, margin=margin, first_size=first_size(problem, given.get("x0")))
-    result = minimize(problem, key=key, **given | {"algorithm": solver})
+    given["algorithm"] = HillValley(size=size, margin=margin, first_size=first_size(problem, given.get("x0")))
+    result = minimize(problem, key=key, **given)
 
     state = result.state
     listing = Listing(problem=problem.outline(), size=size)

@@ -89,8 +89,8 @@ def sample(
         raise ValueError("no chain can move along equalities=; solve them for some parameters, and sample the others")
     budget = given.get("budget")
     budget = budget_of(max(100_000, 20_000 * problem.dim) if budget is None else budget, None, problem.dim)
-    algorithm = Sampling(first_size=first_size(problem, given.get("x0")))
-    result = minimize(problem.read_as(LogDensity()), key=key, **given | {"budget": budget, "algorithm": algorithm})
+    given |= {"budget": budget, "algorithm": Sampling(first_size=first_size(problem, given.get("x0")))}
+    result = minimize(problem.read_as(LogDensity()), key=key, **given)
 
     memory = result.state.memory[-1].memory
     rows, chains, _ = memory.draws.table.shape

@@ -78,7 +78,8 @@ def _with_heirlooms(setup: Setup, slots: tuple[Slot, ...], earlier: tuple[Slot, 
     left = list(earlier)
     found = []
     for solver, slot in zip(setup.solvers, slots, strict=True):
-        alike = [place for place, old in enumerate(left) if jax.tree.structure(old) == jax.tree.structure(slot)]
+        structure: object = jax.tree.structure(slot)
+        alike = [place for place, old in enumerate(left) if structure == jax.tree.structure(old)]
         is_kept = isinstance(solver, Heir) and alike
         found.append(jax.tree.map(carried_over, slot, left.pop(alike[0])) if is_kept else slot)
     return tuple(found)

@@ -108,7 +108,7 @@ class Listing(Module):
 
     def rows(self, points: Points, hits: Array, best: Points) -> Rivals:
         """Return the best of the points that are present, with a list of arrays for `x`."""
-        rows = jnp.resize(points.order(), self.size)
+        rows = jnp.resize(points.order(), (self.size,))
         points = points[rows]
         is_found = points.mask & (jnp.arange(self.size, dtype=jnp.int32) < len(hits))
         return Rivals(

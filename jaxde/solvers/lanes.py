@@ -43,4 +43,4 @@ def gathered(trials: Points, needed: PyTree) -> tuple[PyTree, Array]:
     masks, structure = jax.tree.flatten(needed)
     parts = jnp.split(places, np.cumsum([part.size for part in masks])[:-1])
     found = [trials[rows.reshape(part.shape)] for rows, part in zip(parts, masks, strict=True)]
-    return structure.unflatten(found), trials.size == mask.sum(dtype=jnp.int32)
+    return jax.tree.unflatten(structure, found), mask.sum(dtype=jnp.int32) == trials.size

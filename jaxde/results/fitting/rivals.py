@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -47,5 +49,6 @@ def rivals_of(listing: Listing, best: Points, ends: Ends, valley: Valley) -> tup
         return is_left & ~is_same, (Points(x=x, fitness=fitness, present=is_left.any()), hits)
 
     is_near = (ends.hits > 0) & (ends.fitness <= best.fitness + margin + tie)
-    _, (minima, hits) = lax.scan(take_best, is_near, jnp.arange(1 + listing.size, dtype=jnp.int32))
+    numbers: Any = jnp.arange(1 + listing.size, dtype=jnp.int32)
+    minima, hits = lax.scan(take_best, is_near, numbers)[1]
     return listing.rows(minima[1:], hits[1:], best), hits[0]

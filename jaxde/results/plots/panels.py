@@ -43,7 +43,7 @@ class Column(NamedTuple):
         axis.set_label_text(self.name)
         if self.labels:
             axis.set_ticks(range(len(self.labels)), self.labels)
-        elif self.is_log and spans_a_decade(axis.get_data_interval()):
+        elif self.is_log and spans_a_decade(np.array(axis.get_data_interval())):
             make_logarithmic(axes, side)
         else:
             axis.set_major_locator(ticker.MaxNLocator(4, integer=self.values.dtype.kind in "iu"))

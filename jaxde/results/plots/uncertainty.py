@@ -38,10 +38,9 @@ def fit(found: Fit) -> Figure:
     if has_residuals:
         _residuals(each.pop(0), found)
     for axes, j in zip(each, shown, strict=False):
-        _profile(axes, found, j, columns[j], errors[j], rivals[j])
-    handles = {
-        line.get_label(): line for axes in each for line in axes.lines if not str(line.get_label()).startswith("_")
-    }
+        _profile(axes, found, int(j), columns[j], errors[j], rivals[j])
+    labelled = {str(line.get_label()): line for axes in each for line in axes.lines}
+    handles = {label: line for label, line in labelled.items() if not label.startswith("_")}
     figure.legend(handles.values(), handles.keys(), loc="outside upper center", ncols=4)
     note_omitted(figure, len(shown))
     return figure
@@ -104,7 +103,7 @@ def corner(draws: Samples) -> Figure:
                 axis.set_tick_params(labelleft=place == 0)
                 axis.label.set_visible(place == 0)
             axis = across.dress(axes, "x")
-            axes.set_xlim(edges[place][[0, -1]])
+            axes.set_xlim(edges[place][0], edges[place][-1])
             axis.set_tick_params(labelbottom=row == count - 1, labelrotation=45)
             axis.label.set_visible(row == count - 1)
     if not draws.success:

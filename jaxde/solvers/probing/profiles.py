@@ -135,12 +135,13 @@ class Profiles(Solver):
                 descent = descent._replace(pairs=tree_where(is_rival, descent.pairs, pairs))
             origin = jnp.sum(jnp.abs(axis) * x)
             path = jnp.full((PATH, 2), jnp.nan, x.dtype).at[0].set(jnp.stack([origin, base]))
-            new = Lane(descent, zero, origin, base, mark, mark, zero + jnp.inf, zero > 0, jnp.int32(0), GOING, path)
+            going = jnp.int32(GOING)
+            new = Lane(descent, zero, origin, base, mark, mark, zero + jnp.inf, zero > 0, jnp.int32(0), going, path)
             new = _moved(gen, new, axis, self.quantile * scale, heading)
             is_held = new.distance <= jnp.sum(jnp.abs(axis) * least) / 4
             return new._replace(outcome=jnp.where(is_held, OPEN, GOING).astype(jnp.int32))
 
-        return jax.vmap(lane)(self.axes(gen.dim))
+        return jax.vmap(lane)(jnp.asarray(self.axes(gen.dim)))
 
     def _needed(self, gen: Generation, memory: Memory) -> Array:
         is_going = memory.lanes.outcome == GOING

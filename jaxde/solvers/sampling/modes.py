@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde._base.arithmetic import total
+from jaxde._base.types import AnyArray
 from jaxde.operators import Box, Rng
 from jaxde.operators.points import running_count, take
 from jaxde.solvers.matrices import cholesky, matmul, solve_triangular
@@ -96,7 +97,7 @@ def in_widths(rows: Array, box: Box) -> Array:
     return jnp.where(box.widths[None] > 0, rows / box.widths[None], 0)
 
 
-def around(rng: Rng, box: Box, x: Array, shapes: Array, weight: Array, is_integer: Array) -> Modes:
+def around(rng: Rng, box: Box, x: Array, shapes: Array, weight: Array, is_integer: AnyArray) -> Modes:
     """Begin with normal draws around these points. Each of the `shapes` is a Cholesky factor."""
     count, dim = x.shape
 
