@@ -2,7 +2,7 @@
 
 from jaxde import benchmarks, operators
 from jaxde._base.aliases import alias_modules as _alias_modules
-from jaxde._base.space import Choice, Integer, Log
+from jaxde._base.space import Choice, Integer, Log, Permutation, Real, Simplex
 from jaxde._compat.modules import MOVED as _MOVED
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
@@ -31,6 +31,8 @@ from jaxde.api.pareto import pareto
 from jaxde.api.plot import plot
 from jaxde.api.sample import sample
 from jaxde.api.scipy_compat import differential_evolution
+from jaxde.api.trials import trials
+from jaxde.api.tuning.tuner import Trial, Tuner
 from jaxde.chains.state import State
 from jaxde.contract import Algorithm, Request, Solver, Spec, Task
 from jaxde.engine.record import Status
@@ -44,6 +46,7 @@ from jaxde.results.indicators import hypervolume, igd_plus
 from jaxde.results.minima import Minima
 from jaxde.results.result import Front, Result
 from jaxde.results.samples import Samples
+from jaxde.solvers.assisted.solver import assisted_de
 from jaxde.solvers.cma.solver import cma_es
 from jaxde.solvers.coordinates.solver import coordinate_search
 from jaxde.solvers.descents.levenberg_marquardt import levenberg_marquardt
@@ -63,21 +66,27 @@ __all__ = [
     "Log",
     "Minima",
     "Optimizer",
+    "Permutation",
     "Problem",
+    "Real",
     "Recipe",
     "Request",
     "Result",
     "Samples",
+    "Simplex",
     "Solver",
     "Spec",
     "State",
     "Status",
     "Task",
+    "Trial",
+    "Tuner",
     "WorkerDied",
     "agde",
     "algorithm",
     "algorithm_names",
     "arrde",
+    "assisted_de",
     "benchmarks",
     "chain",
     "cma_es",
@@ -127,6 +136,7 @@ __all__ = [
     "sample",
     "save",
     "shade",
+    "trials",
     "trigonometric_de",
 ]
 

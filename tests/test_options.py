@@ -129,6 +129,16 @@ def journal(solve):
         )
 
 
+def known(solve):
+    result = solve(known=([[2.5] * 3, [0.0] * 3], [-1.0, 3.0]))
+    return result.fun == -1 and result.nfev == BUDGET and is_near(solve(known=([[0.0] * 3], [3.0])))
+
+
+def timeout(solve):
+    with ThreadPoolExecutor(4) as pool:
+        return is_near(solve(host=True, executor=pool, timeout=60))
+
+
 def like(solve):
     result = solve(lambda p: bowl(p["a"]), lower=-5, like={"a": np.zeros(3)})
     return np.allclose(result.x["a"], 1, atol=1e-3)
@@ -183,7 +193,7 @@ def bias(solve):
 
 CHECKS = [budget, x0, target, patience, stop, history_at, trace, gradient, polish, callback, progress, state]
 CHECKS += [padding, like, args, constraints, equalities, has_aux, integrality, start, batched, noisy, map, bias]
-CHECKS += [implicit, executor, catch, journal, batch_size, max_time, devices]
+CHECKS += [implicit, executor, catch, journal, batch_size, max_time, devices, known, timeout]
 IN_OTHER_CHECKS = {"fun", "lower", "upper", "key", "algorithm", "host", "chunk_size", "equality_tolerance"}
 IN_OTHER_CHECKS |= {"objectives"}  # these need an algorithm of their own
 

@@ -1,10 +1,21 @@
-"""pandas objects, whose entries are matched by their labels and never by their order. pandas is not imported."""
+"""The names of parameters, and pandas objects, whose entries are matched by name. pandas is not imported."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from jax.tree_util import SequenceKey, keystr
+
+
+def path_text(path: tuple) -> str:
+    """Return the way to a leaf as people would write it, such as "layer.rate" or "peaks[0]"."""
+    parts = (str(key) if type(key) is SequenceKey else f".{keystr((key,), simple=True)}" for key in path)
+    return "".join(parts).removeprefix(".")
+
+
+def joined(outer: str, inner: str) -> str:
+    return outer + (f".{inner}" if inner and inner[0] != "[" else inner)
 
 
 def is_pandas(value: object) -> bool:

@@ -4,22 +4,23 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import itertools
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import GetAttrKey, SequenceKey, keystr
+from jax.tree_util import GetAttrKey, keystr
 from jax.typing import DTypeLike
 
 from jaxde._base import checks
 from jaxde._base.checks import is_traced
-from jaxde._base.labels import columns_of, is_named, is_pandas
+from jaxde._base.labels import columns_of, is_named, is_pandas, joined, path_text
 from jaxde._base.opaque import Opaque
-from jaxde._base.space import ChoiceScale, LogScale, Scale
+from jaxde._base.scales import ChoiceScale, LogScale, Scale, Stretch
 from jaxde._base.types import AnyArray, PyTree
 
 
@@ -99,7 +100,7 @@ class Layout:
         shapes, paths: of each leaf that is searched, its shape and the way to it, such as "['rate']".
         integers: the mask of the flat coordinates that are whole numbers, or nothing.
         carried: for each leaf, None if it is searched, and else its fixed value, such as an activation function.
-        scales: in a space with a `Log`, an `Integer` or a `Choice`, that of each leaf.
+        scales: in a space with a `Log`, a `Choice` or their kin, that of each leaf.
         gives_objects: whether a space's values are for ordinary Python, unless they are traced.
     """
 
@@ -159,7 +160,7 @@ class Layout:
     def names(self) -> list[str]:
         """The way to each searched leaf as people would write it, such as "layer.rate" or "peaks[0]"."""
         numbered = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.carried))))
-        return [_path_text(path) for path, number in numbered if self.carried[number] is None]
+        return [path_text(path) for path, number in numbered if self.carried[number] is None]
 
     def describe(self) -> list[str]:
         """Return the name and shape of each leaf, or nothing for a plain vector."""
@@ -170,17 +171,40 @@ class Layout:
 
     def lookalikes(self) -> list[str]:
         """Return a digest of each option of a `Choice` whose label another option has too."""
-        return [text for scale in self.scales if isinstance(scale, ChoiceScale) for text in scale.lookalikes()]
+        return [text for scale in self.scales for text in scale.lookalikes()]
+
+    @functools.cached_property
+    def stretches(self) -> list[Stretch]:
+        """The coordinates by their scales, those inside the options of a `Choice` included."""
+        sizes = list(map(math.prod, self.shapes))
+        starts = itertools.accumulate(sizes, initial=0)
+        leaves = zip(self.all_scales, starts, sizes, strict=False)
+        return [stretch for scale, start, size in leaves for stretch in scale.stretches(start, size)]
+
+    def per_coordinate(self, read: Callable[[Stretch], Any]) -> np.ndarray:
+        return np.repeat(list(map(read, self.stretches)), [stretch.size for stretch in self.stretches], axis=0)
 
     @property
     def option_counts(self) -> tuple[int, ...]:
         """For each coordinate of a space, the number of options of its `Choice`, or 0."""
-        counts = [len(scale.options) if isinstance(scale, ChoiceScale) else 0 for scale in self.scales]
-        return tuple(np.repeat(counts, list(map(math.prod, self.shapes))).tolist()) if counts else ()
+        counts = self.per_coordinate(lambda each: len(each.scale.options) if type(each.scale) is ChoiceScale else 0)
+        return tuple(counts.tolist()) if self.scales else ()
 
     def has_scale(self, kind: type[Scale]) -> np.ndarray:
-        """Say for each coordinate whether its leaf has this kind of scale."""
-        return np.repeat([isinstance(scale, kind) for scale in self.all_scales], list(map(math.prod, self.shapes)))
+        """Say for each coordinate whether it has this kind of scale."""
+        return self.per_coordinate(lambda stretch: isinstance(stretch.scale, kind))
+
+    def canonical(self, rows: np.ndarray) -> np.ndarray:
+        """Return rows that are equal wherever the solutions are."""
+        leaves = [scale.canonical(leaf) for scale, leaf in zip(self.all_scales, self.split(rows), strict=True)]
+        return np.concatenate([leaf.reshape(len(rows), -1) for leaf in leaves], axis=1).astype(rows.dtype) + 0.0
+
+    def entries(self, row: np.ndarray) -> dict[str, Any]:
+        """Return the parameters that apply at a point, as a journal holds them: under "x", or "x.rate" and so on."""
+        found: dict[str, Any] = {}
+        for name, scale, leaf in zip(self.names, self.all_scales, self.split(row), strict=True):
+            found |= scale.entries(joined("x", name), leaf)
+        return found
 
     @property
     def dim(self) -> int:
@@ -340,8 +364,3 @@ class Layout:
 
 def _is_within(path: str, start: str) -> bool:
     return path == start or path.startswith((f"{start}[", f"{start}."))
-
-
-def _path_text(path: tuple) -> str:
-    parts = (str(key) if type(key) is SequenceKey else f".{keystr((key,), simple=True)}" for key in path)
-    return "".join(parts).removeprefix(".")

@@ -12,8 +12,8 @@ _LOCK = ".lock"
 
 
 @contextlib.contextmanager
-def locked(folder: Path, refusal: Callable[[str], Exception]) -> Iterator[None]:
-    """Hold a folder's lock. `refusal` makes the error for one that is taken, from any further advice.
+def locked(folder: Path, refusal: Callable[[str], Exception], seconds: float = 0) -> Iterator[None]:
+    """Hold a folder's lock. `refusal` makes the error for one that stays taken, from any further advice.
 
     The lock ends with its process, however that ends. Copying the folder does not release it, and a forked worker
     does not inherit it.
@@ -22,14 +22,14 @@ def locked(folder: Path, refusal: Callable[[str], Exception]) -> Iterator[None]:
     advice = ""
     try:
         try:
-            lock.acquire(timeout=0)
+            lock.acquire(timeout=seconds)
         except (NotImplementedError, OSError) as error:
             if isinstance(error, filelock.Timeout):
                 raise
             # A file system without locks: the file's existence is the lock, and a crash can leave it behind.
             lock = filelock.SoftFileLock(folder / f"{_LOCK}-held")
             advice = f"; if none is running, delete {lock.lock_file}"
-            lock.acquire(timeout=0)
+            lock.acquire(timeout=seconds)
     except filelock.Timeout:
         raise refusal(advice) from None
     try:

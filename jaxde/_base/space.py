@@ -1,161 +1,25 @@
-"""Parameters on a log scale, whole numbers and categories, and how each maps to a coordinate of the search."""
+"""The leaves of a space: the kinds of parameter that a user can declare."""
 
 from __future__ import annotations
 
-import ast
-import collections
-import dataclasses
 import json
 import numbers
-import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxde._base import checks
+from jaxde._base.branches import Branch, BranchScale, Part
 from jaxde._base.checks import is_traced
-from jaxde._base.identity import bytecode_digest, digest, ingredients
+from jaxde._base.joint_scales import PermutationScale, SimplexScale
+from jaxde._base.labels import path_text
 from jaxde._base.opaque import Opaque
+from jaxde._base.scales import ChoiceScale, IntegerScale, LogScale, Scale, label_of
 
 _MAX_OPTIONS = 100_000
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
-
-
-@dataclasses.dataclass(frozen=True)
-class Scale:
-    """How a leaf's coordinates become the user's values. This one leaves them as they are."""
-
-    def values(self, coordinates: Any, as_objects: bool) -> Any:
-        """`as_objects` asks for what ordinary Python expects, where an array without axes will not always do."""
-        return coordinates[()] if as_objects else coordinates
-
-    def coordinates(self, name: str, values: Any) -> Any:
-        return values
-
-    def describe(self) -> Any:
-        return "real"
-
-
-@dataclasses.dataclass(frozen=True)
-class LogScale(Scale):
-    """`fixed` has the value of each entry whose bounds are equal and 0 for the others, since exp(log(x)) is not x."""
-
-    fixed: tuple[float, ...] = ()
-    shape: tuple[int, ...] = ()
-
-    def values(self, coordinates: Any, as_objects: bool) -> Any:
-        xp = np if isinstance(coordinates, np.ndarray | np.generic) else jnp
-        if not self.fixed:
-            return xp.exp(coordinates)
-        fixed = np.broadcast_to(np.array(self.fixed, coordinates.dtype).reshape(self.shape), coordinates.shape)
-        return xp.where(fixed > 0, fixed, xp.exp(coordinates))
-
-    def coordinates(self, name: str, values: Any) -> Any:
-        with np.errstate(all="ignore"):
-            return jnp.log(jnp.asarray(values)) if is_traced(values) else np.log(np.asarray(values, float))
-
-    def describe(self) -> Any:
-        return "log"
-
-
-class IntegerScale(Scale):
-    def values(self, coordinates: Any, as_objects: bool) -> Any:
-        return int(coordinates) if as_objects and not coordinates.ndim else coordinates.astype(int)
-
-    def describe(self) -> Any:
-        return "integer"
-
-
-@dataclasses.dataclass(frozen=True)
-class ChoiceScale(Scale):
-    """The coordinate is a place in `order`, which holds the numbers of the options."""
-
-    options: tuple[Opaque, ...]
-    order: tuple[int, ...]
-
-    @property
-    def _in_order(self) -> list[Any]:
-        return [self.options[number].value for number in self.order]
-
-    def values(self, coordinates: Any, as_objects: bool) -> Any:
-        places = coordinates.astype(int)
-        if as_objects and not places.ndim:
-            return self.options[self.order[places]].value
-        if as_objects:
-            objects = np.fromiter(self._in_order, object, len(self.order))
-            are_alike = {type(each) for each in objects} in ({int}, {float}, {bool})
-            return np.array(objects.tolist())[places] if are_alike else objects[places]
-        xp = np if isinstance(places, np.ndarray) else jnp
-        return jax.tree.map(lambda table: xp.asarray(table)[places], self.table())
-
-    def table(self) -> Any:
-        """Return the options stacked along a first axis, for a function that is traced."""
-        try:
-            table = jax.tree.map(lambda *leaves: np.stack(leaves), *self._in_order)
-            if (leaves := jax.tree.leaves(table)) and all(leaf.dtype.kind in "biufc" for leaf in leaves):
-                return table
-        except (ValueError, TypeError):
-            pass
-        raise TypeError(
-            f"a traced function cannot take a Choice of {str(self.describe())[:200]}; pass host=True, or give numbers "
-            "or arrays of one shape, such as range(n) for jax.lax.switch"
-        )
-
-    def coordinates(self, name: str, values: Any) -> Any:
-        if is_traced(values):
-            matches = jnp.asarray(values)[..., None] == jnp.asarray(self.table())
-            return jnp.where(matches.any(axis=-1), matches.argmax(axis=-1), jnp.nan)
-        for is_same in (lambda a, b: a is b, lambda a, b: type(a) is type(b) and _are_equal(a, b), _are_equal):
-            for place, option in enumerate(self._in_order):
-                if is_same(option, values):
-                    return place
-        if isinstance(values, list) or np.ndim(values):
-            return [self.coordinates(name, each) for each in values]
-        raise ValueError(f"{name} is {values!r}, which is not among its choices {self.describe()}")
-
-    def describe(self) -> Any:
-        return [label_of(option.value) for option in self.options]
-
-    def lookalikes(self) -> list[str]:
-        """Return a digest of each option whose label is not its own. Only the order of listing tells those apart."""
-        labels = [repr(label_of(option)) for option in self._in_order]
-        counts = collections.Counter(labels)
-        options = [option for option, label in zip(self._in_order, labels, strict=True) if counts[label] > 1]
-        return [digest(ingredients(option, "", bytecode_digest)) for option in options]
-
-
-def with_sorted_options(text: str) -> str:
-    """Sort the options in a stored text, which is a list of what scales `describe`, or a dict that begins with one."""
-    try:
-        described = ast.parse(text, mode="eval").body
-    except (SyntaxError, ValueError):
-        return text  # it has been damaged, and will be reported as a difference
-    for node in described.elts if isinstance(described, ast.List) else getattr(described, "values", [])[:1]:
-        if isinstance(node, ast.List):
-            node.elts.sort(key=ast.unparse)
-    return ast.unparse(described)
-
-
-def _are_equal(option: Any, value: Any) -> bool:
-    """A traced run gives a number back in its own precision."""
-    try:
-        if isinstance(option, float) and getattr(value, "dtype", None) == np.float32:
-            option = np.float32(option)
-        return bool(np.array_equal(option, value))
-    except (TypeError, ValueError):
-        return False
-
-
-def label_of(option: Any) -> Any:
-    """Return an option as JSON can hold it: itself if it is plain, or else a text that is the same in every process."""
-    option = option.item() if isinstance(option, np.generic) else option
-    if option is None or type(option) in (bool, int, float, str):
-        return option
-    if isinstance(option, set | frozenset):
-        return "{" + ", ".join(sorted(map(repr, option))) + "}"
-    return getattr(option, "__qualname__", None) or _ADDRESS.sub("", repr(option))
+_MAX_ENTRIES = 100_000  # of a simplex or a permutation, whose keys float32 must tell apart
 
 
 class Parameter:
@@ -192,6 +56,15 @@ def _as_numbers(end: Any) -> np.ndarray:
     return array.astype(float) if is_large else array
 
 
+class Real(Parameter):
+    """A number between `low` and `high`. It is needed inside the options of a `Choice`, where a pair is a value."""
+
+    scale = Scale()
+
+    def __init__(self, low: Any, high: Any):
+        self._set_ends(low, high)
+
+
 class Log(Parameter):
     """A positive parameter between `low` and `high` whose logarithm is searched, so that every decade counts alike.
 
@@ -225,10 +98,67 @@ class Integer(Parameter):
             raise ValueError(f"{self!r} needs whole numbers for its bounds")
 
 
+class _Joint(Parameter):
+    """A vector whose entries depend on each other."""
+
+    def __init__(self, size: int):
+        self.size = checks.whole_number(f"the size of a {type(self).__name__}", size, 1, _MAX_ENTRIES)
+        self.low, self.high = 0, 1
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.size})"
+
+
+class Simplex(_Joint):
+    """`size` weights that are not negative and sum to one. A weight can be exactly zero.
+
+    Examples:
+        >>> costs = np.array([3.0, 1.0, 2.0])
+        >>> print(jaxde.minimize(lambda w: costs @ w, jaxde.Simplex(3), key=jax.random.key(0), budget=500).x)
+        [0. 1. 0.]
+    """
+
+    def __init__(self, size: int):
+        super().__init__(size)
+        self.scale = SimplexScale(self.size)
+
+    def ends(self) -> tuple[Any, Any]:
+        return np.zeros(self.size), np.ones(self.size)
+
+
+class Permutation(_Joint):
+    """An order of `size` things: an array that holds each of 0, 1, ..., size − 1 once.
+
+    Examples:
+        >>> hours = np.array([5, 1, 3, 2])
+        >>> def waiting(order):
+        ...     return hours[order].cumsum().sum()
+        >>> print(jaxde.minimize(waiting, jaxde.Permutation(4), host=True, key=jax.random.key(0), budget=200).x)
+        [1 3 2 0]
+    """
+
+    def __init__(self, size: int):
+        super().__init__(size)
+        self.scale = PermutationScale(self.size)
+
+    def ends(self) -> tuple[Any, Any]:
+        return np.zeros(self.size, int), np.full(self.size, PermutationScale.SPACING * self.size - 1)
+
+
 class Choice(Parameter):
     """One of these options. The order in which they are listed makes no difference to the run.
 
     A host function gets the very object. For a traced one they must be numbers, or arrays or pytrees of one shape.
+
+    An option may be a parameter, or hold some in dicts, lists and tuples, to any depth. Those apply only when that
+    option is chosen. All else in it is a value, and so is a pair; for a range, use `Real`.
+
+    Examples:
+        >>> space = jaxde.Choice([{"kind": "linear"}, {"kind": "poly", "degree": jaxde.Integer(2, 5)}])
+        >>> def error(p):
+        ...     return 1 if p["kind"] == "linear" else abs(p["degree"] - 3)
+        >>> jaxde.minimize(error, space, host=True, key=jax.random.key(0), budget=100).x
+        {'degree': 3, 'kind': 'poly'}
     """
 
     def __init__(self, options: Iterable[Any]):
@@ -237,15 +167,43 @@ class Choice(Parameter):
         self.options = tuple(option for option, _ in zip(options, range(_MAX_OPTIONS + 1), strict=False))
         if not 0 < len(self.options) <= _MAX_OPTIONS:
             raise ValueError(f"a Choice needs from 1 to {_MAX_OPTIONS:,} options; for a range, use Integer")
-        order = sorted(range(len(self.options)), key=lambda number: _rank_of(self.options[number]))
-        self.low, self.high = 0, len(order) - 1
-        self.scale = ChoiceScale(tuple(map(Opaque, self.options)), tuple(order))
+        self.low, self.high = 0, len(self.options) - 1
+        if any(map(_has_parameters, self.options)):
+            branches = sorted(map(_branch_of, self.options), key=lambda branch: repr(branch.describe()))
+            self.scale = BranchScale(tuple(branches))
+        else:
+            order = sorted(range(len(self.options)), key=lambda number: _rank_of(self.options[number]))
+            self.scale = ChoiceScale(tuple(map(Opaque, self.options)), tuple(order))
 
     def __repr__(self) -> str:
         return f"Choice({list(self.options)!r})"
 
     def ends(self) -> tuple[Any, Any]:
-        return self.low, self.high
+        return self.scale.ends() if isinstance(self.scale, BranchScale) else (self.low, self.high)
+
+
+def _has_parameters(option: Any) -> bool:
+    try:
+        return any(isinstance(leaf, Parameter) for leaf in jax.tree.leaves(option))
+    except (TypeError, ValueError):  # a dict whose keys cannot be sorted
+        return False
+
+
+def _branch_of(option: Any) -> Branch:
+    def is_value(node: object) -> bool:
+        is_named = type(node) is dict and bool(node) and all(type(name) is str for name in node)
+        return not (is_named or _has_parameters(node))
+
+    entries, structure = jax.tree.flatten_with_path(option, is_leaf=is_value)
+    leaves = tuple(_part_of(leaf) if isinstance(leaf, Parameter) else Opaque(leaf) for _, leaf in entries)
+    return Branch(structure, leaves, tuple(path_text(path) for path, _ in entries))
+
+
+def _part_of(parameter: Parameter) -> Part:
+    if is_traced((parameter.low, parameter.high)):
+        raise TypeError("the bounds of a parameter inside a Choice cannot be traced; give numbers")
+    low, high = np.broadcast_arrays(*(np.asarray(end, float) for end in parameter.ends()))
+    return Part(parameter.scale, low.shape, tuple(low.ravel().tolist()), tuple(high.ravel().tolist()))
 
 
 def _rank_of(option: Any) -> tuple:

@@ -86,11 +86,13 @@ def relay(**options: Unpack[RelayOptions]) -> Relay:
 
     There are no descents for a noisy or wholly integer problem. With noise and 30 dimensions or more, a diagonal CMA-ES
     with many samples gets most of a budget below 20·D², and starts beside any `x0`. With a `Choice`, the best point
-    tries its other options after CMA-ES, which then goes on close to it. With `x0`, CMA-ES first searches close to the
-    best point, and the DE has that as a member. No search touches a bound, unless there are both constraints and
-    integers. `pop_size` (by default `sizes.round_size`, and rounded up to whole batches), `restrained`, `repair`,
-    `sampling` and `constraint_handling` (`operators.EpsilonLevel`) are the DE's. A `search` brings its own, and those
-    given here override them.
+    tries its other options after CMA-ES, which then goes on close to it. With a `Permutation`, the DE is followed by
+    simulated annealing, and steps 1 to 3 are left out. With `x0`, CMA-ES first searches close to the best point, and
+    the DE has that as a member. No search touches a bound, unless there are both constraints and integers.
+
+    `pop_size` (by default `sizes.round_size`, and rounded up to whole batches), `restrained`, `repair`, `sampling` and
+    `constraint_handling` (`operators.EpsilonLevel`) are the DE's. A `search` brings its own, and those given here
+    override them.
 
     Examples:
         >>> algorithm = jaxde.relay(search=jaxde.lshade())

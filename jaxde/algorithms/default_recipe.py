@@ -20,6 +20,7 @@ from jaxde.solvers.cma import solver as cma
 from jaxde.solvers.coordinates.solver import coordinate_search
 from jaxde.solvers.descents import multi_start as starts
 from jaxde.solvers.option_search import OptionSearch
+from jaxde.solvers.order_search import OrderSearch
 from jaxde.solvers.whole_batches import in_whole_batches
 
 # With this many evaluations per dimension, the DE makes better use of them than CMA-ES does.
@@ -82,6 +83,10 @@ _MOST_OPTIONS_SHARE = 0.1
 _REFINING_PER_DIMENSION = 60  # evaluations
 _MOST_REFINING_SHARE = 0.3
 
+# Beside an order, the DE gets a share in proportion to the other coordinates, and descents refine those at the end.
+_MOST_DE_SHARE_WITH_ORDERS = 0.6
+_DESCENTS_SHARE_WITH_ORDERS = 0.05
+
 
 class _Kind(enum.IntEnum):
     """The number that a phase shows in the trace "leg"."""
@@ -91,6 +96,7 @@ class _Kind(enum.IntEnum):
     DE = 2
     COORDINATES = 3
     OPTIONS = 4
+    ORDERS = 5
 
 
 class _Shares(NamedTuple):
@@ -105,12 +111,14 @@ class _Shares(NamedTuple):
 
 def recipe(de: Algorithm, task: Task) -> Chain:
     """Return the phases that `relay` describes."""
+    if task.orders:
+        return _recipe_for_orders(de, task)
     length = longest_single_round(task)
     shares = _shares(task, length)
     phases = []
 
     def add(kind: _Kind, solver: Solver, **options: Any) -> None:
-        phases.append(Phase(solver=solver, labels=(("leg", kind.value),), **options))
+        phases.append(_phase(kind, solver, **options))
 
     descents = starts.multi_start(candidates=min(max(4, task.dim), _MOST_CANDIDATES, de.first_size))
     descents = descents.bind(task._replace(budget=length // round(1 / _DESCENTS_SHARE))) or descents
@@ -152,6 +160,27 @@ def recipe(de: Algorithm, task: Task) -> Chain:
     add(_Kind.DE, in_whole_batches(de, task, _free_width(task)), fresh=not task.has_x0)
     if _has_descents(task):
         add(_Kind.DESCENTS, descents, share=_LAST_DESCENT_SHARE, evaluations=_LAST_DESCENT_PER_DIMENSION * task.dim)
+    return _in_rounds(phases, task)
+
+
+def _recipe_for_orders(de: Algorithm, task: Task) -> Chain:
+    """Differences of keys say little about an order, so most of the budget goes to moves of the order itself."""
+    others = 1 - sum(size for _, size in task.orders) / task.dim
+    phases = []
+    if others:
+        search = in_whole_batches(de, task, _free_width(task))
+        phases.append(_phase(_Kind.DE, search, share=_MOST_DE_SHARE_WITH_ORDERS * others))
+    phases.append(_phase(_Kind.ORDERS, OrderSearch()))
+    if _has_descents(task):
+        phases.append(_phase(_Kind.DESCENTS, starts.multi_start(), share=_DESCENTS_SHARE_WITH_ORDERS))
+    return _in_rounds(phases, task)
+
+
+def _phase(kind: _Kind, solver: Solver, **options: Any) -> Phase:
+    return Phase(solver=solver, labels=(("leg", kind.value),), **options)
+
+
+def _in_rounds(phases: list[Phase], task: Task) -> Chain:
     avoids_bounds = not task.has_switches
     return Chain(phases=tuple(phases), repeat=True, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,9 @@ from jaxde._base.layout import is_array, namespace
 from jaxde._base.module import replace_unchecked
 from jaxde._base.opaque import Opaque
 from jaxde._base.types import PyTree
+from jaxde.algorithms import names
 from jaxde.api.options import Options, RunOptions
+from jaxde.contract import Solver
 from jaxde.optimizer import MOST_EVALUATIONS
 from jaxde.problem import Problem
 from jaxde.problem.failures import Failures
@@ -51,11 +52,28 @@ def problem_of(
     return Problem(fun, lower, upper, **options), rest
 
 
-def refuse(caller: Callable, given: Mapping[str, Any], *names: str) -> None:
+def refuse(caller: Callable, given: Mapping[str, Any], *options: str) -> None:
     """Raise if one of these options is set, since it has no meaning for the caller."""
-    for name in names:
+    for name in options:
         if given.get(name) is not None and given[name] is not False:
             raise TypeError(f"{name}= has no meaning for {caller.__name__}; leave it out")
+
+
+def refuse_joint_parameters(problem: Problem, purpose: str) -> None:
+    """Raise if the space has a parameter whose entries are not coordinates of the search."""
+    for name, scale in zip(problem.layout.names, problem.layout.all_scales, strict=True):
+        if scale.is_joint:
+            raise ValueError(
+                f"{f'parameter {name}' if name else 'the space'} is a Simplex, a Permutation or a Choice that holds "
+                f"parameters, and so has no {purpose}; use minimize, or describe it by plain ranges"
+            )
+
+
+def solver_of(given: Any) -> Solver:
+    solver = names.algorithm(given) if isinstance(given, str) else given
+    if not isinstance(solver, Solver):
+        raise TypeError(f"algorithm={given!r} must be a name, such as 'JADE', or a Solver, such as jaxde.jade()")
+    return solver
 
 
 def budget_of(budget: int | None, max_time: float | None, dim: int) -> int:
@@ -64,9 +82,22 @@ def budget_of(budget: int | None, max_time: float | None, dim: int) -> int:
     return checks.whole_number("budget", budget, 1, MOST_EVALUATIONS)
 
 
-def with_workers(problem: Problem, executor: Executor | None, catch: object) -> Problem:
-    """Return the problem with its calls in the executor, and with these exceptions caught."""
-    failures = Failures.of(catch)
+def seconds_of(name: str, seconds: float) -> float:
+    checks.number(name, seconds)
+    if seconds <= 0:
+        raise ValueError(f"{name}={seconds!r} must be a positive number of seconds")
+    return float(seconds)
+
+
+def with_workers(problem: Problem, given: Mapping[str, Any]) -> Problem:
+    """Return the problem under the options `executor`, `timeout` and `catch`."""
+    executor = given.get("executor")
+    timeout = given.get("timeout")
+    failures = Failures.of(given.get("catch", ()))
+    if timeout is not None:
+        timeout = seconds_of("timeout", timeout)
+        if executor is None:
+            raise ValueError("timeout= limits each call on an executor; pass executor=, or max_time= for the whole run")
     if executor is None and not failures.caught:
         return problem
     evaluator = problem.evaluator
@@ -76,5 +107,5 @@ def with_workers(problem: Problem, executor: Executor | None, catch: object) -> 
         if evaluator.map is not None or evaluator.batched:
             raise ValueError("executor= spreads single calls; leave map= and batched=True out")
         check_executor(executor, (evaluator.functions, evaluator.layout))
-        evaluator = replace_unchecked(evaluator, executor=Opaque(executor))
+        evaluator = replace_unchecked(evaluator, executor=Opaque(executor), timeout=timeout)
     return replace_unchecked(problem, evaluator=replace_unchecked(evaluator, failures=failures))

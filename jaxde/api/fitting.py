@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxde._base import checks
 from jaxde.algorithms.fit_search import LEAST_BUDGET
-from jaxde.api.arguments import budget_of
+from jaxde.api.arguments import budget_of, refuse_joint_parameters
 from jaxde.api.examining import Examiner
 from jaxde.api.minimize import search, with_failures
 from jaxde.api.profiling import Profiler, reserve_for
@@ -19,6 +19,7 @@ from jaxde.results.fitting.fit import Fit
 
 
 def check_fit(problem: Problem, most_parameters: int) -> None:
+    refuse_joint_parameters(problem, "error bars")
     if problem.noisy:
         raise ValueError("noisy=True gives no Jacobian, and so no error bars; fix the noise's seed, or use minimize")
     if problem.dim > most_parameters:

@@ -11,19 +11,22 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
+from jaxde._base.layout import Leaves
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import PyTree
-from jaxde.algorithms import names
 from jaxde.algorithms.default import default_algorithm
+from jaxde.api.arguments import solver_of
 from jaxde.chains.state import State
 from jaxde.contract import Algorithm, Solver
 from jaxde.engine.record import Status
 from jaxde.optimizer import Optimizer, finishing
+from jaxde.optimizer.adopting import Evaluations, adopt, scores_at_x0
 from jaxde.optimizer.binding import history_counts
 from jaxde.optimizer.loading import load_to_resume
 from jaxde.optimizer.resuming import resume
 from jaxde.optimizer.watching import Watch
 from jaxde.problem import Problem
+from jaxde.problem.scores import Scores
 from jaxde.storage import checkpoints
 
 _FOR_SEARCH = 0.9  # of `max_time`, where polishing or confirming follows
@@ -74,6 +77,7 @@ class Job:
     started: float
     seconds: float
     options: dict[str, Any]
+    known: Evaluations | None = None
     sequel: Sequel | None = None
     whole_budget: int = 0  # of the call, if a journal runs it in legs
     trusts_states: bool = False  # whether any state that it goes on from is of this very call
@@ -84,11 +88,7 @@ class Job:
 
     @property
     def solver(self) -> Solver:
-        given: Any = default_algorithm(self.problem.dim) if self.algorithm is None else self.algorithm
-        solver = names.algorithm(given) if isinstance(given, str) else given
-        if not isinstance(solver, Solver):
-            raise TypeError(f"algorithm={given!r} must be a name, such as 'JADE', or a Solver, such as jaxde.jade()")
-        return solver
+        return default_algorithm(self.problem.dim) if self.algorithm is None else solver_of(self.algorithm)
 
     def optimizer(self, budget: int, batch_size: int | None, start: Start) -> Optimizer:
         """Return the optimizer of the search, whose budget leaves room for polishing and for confirming."""
@@ -101,7 +101,10 @@ class Job:
         counts = history_counts(self.history_at, max(budget, self.whole_budget), self.options["trace"])
         # The last phases and a journal's later legs are on the same record, so its history reaches past this budget.
         within = np.minimum(np.array(counts, int), searching)
-        options = {"x0": self.x0, "history_at": within, "expected_runs": 1, "batch_size": batch_size}
+        x0 = self.x0
+        if x0 is None and self.known is not None:  # any of them tells the default to search near its start
+            x0 = Leaves(self.problem.layout.split(self.known.rows[:1]))
+        options = {"x0": x0, "history_at": within, "expected_runs": 1, "batch_size": batch_size}
         opt = Optimizer(solver, self.problem, searching, **options | self.options)
         return replace_unchecked(opt, setup=opt.setup.replace(history_at=counts))
 
@@ -118,6 +121,18 @@ class Job:
         points = 0 if self.x0 is None else len(problem.layout.flatten("x0", self.x0, problem.dtype))
         return solver.replace(pop_size=max(points, solver.sized(problem.dim, budget).first_size))
 
+    def adopting(self, opt: Optimizer, counted: tuple[np.ndarray, Scores] | None = None) -> State:
+        """Return a state that starts from the known points, and has spent the `counted` ones, or else `x0`."""
+        evaluator = opt.problem.evaluator
+        parts = [] if self.known is None else [(self.known.rows, self.known.scores(evaluator))]
+        free = sum(len(rows) for rows, _ in parts)
+        parts += [] if counted is None else [counted]
+        for rows, scores in parts:
+            evaluator.remember(rows, scores)
+        if counted is None and self.x0 is not None:
+            parts.append((np.asarray(opt.setup.x0), scores_at_x0(opt.setup, self.key)))
+        return adopt(opt.setup, self.key, parts, free)
+
     def run(self, budget: int, batch_size: int | None, start: Start) -> Ending:
         ending = self._search(budget, batch_size, start)
         if self.sequel is None:
@@ -129,9 +144,10 @@ class Job:
         opt = self.optimizer(budget, batch_size, start)
         start = load_to_resume(start, opt) if isinstance(start, str | PathLike) else start
         opt = opt.traced()
+        start = self.adopting if start is None and self.known is not None else start
         state = start(opt) if callable(start) else start
         if state is not None:
-            state = resume(opt.setup, state, self.trusts_states)
+            state = resume(opt.setup, state, self.trusts_states or callable(start))
         has_last_phases = opt.budget < budget
         watch = Watch(
             self.callback, self.progress, self.started + self.seconds * (_FOR_SEARCH if has_last_phases else 1)

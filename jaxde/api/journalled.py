@@ -16,7 +16,6 @@ from jaxde.api.job import Ending, Job
 from jaxde.chains.state import State
 from jaxde.engine.record import Status, is_unlimited
 from jaxde.optimizer import Optimizer
-from jaxde.optimizer.adopting import adopt
 from jaxde.problem.failures import Failures
 from jaxde.storage.journal.description import description_of
 from jaxde.storage.journal.folder import Folder
@@ -45,7 +44,7 @@ def run_with_journal(job: Job, path: str | PathLike, budget: int, batch_size: in
         has_lost_lines = journal.count < journal.adopted
         if has_lost_lines:
             checks.warn(
-                f"{folder.lines_file} had at least {journal.adopted} evaluations, and now has {journal.count}; "
+                f"{folder.evaluations.path} had at least {journal.adopted} evaluations, and now has {journal.count}; "
                 "the run goes on from those that are left",
                 UserWarning,
             )
@@ -89,6 +88,4 @@ def _adopted(job: Job, evaluations: list[tuple], opt: Optimizer) -> State:
     rows, outcomes = zip(*evaluations, strict=True)
     evaluator: Any = opt.problem.evaluator
     scores = evaluator.scored(evaluator.joined(list(outcomes), [()] * len(rows)))
-    points = np.array(rows, opt.problem.dtype)
-    evaluator.remember(points, scores)
-    return adopt(opt.traced().setup, job.key, points, scores)
+    return job.adopting(opt, (np.array(rows, opt.problem.dtype), scores))

@@ -82,7 +82,7 @@ def least_squares(
 
     with in_precision(problem.dtype):
         examiner = Examiner.of(
-            with_workers(problem, given.get("executor"), given.get("catch", ())),
+            with_workers(problem, given),
             reading,
             bool(absolute_sigma),
             given.get("gradient", True),

@@ -67,7 +67,7 @@ def maximum_likelihood(
     check_fit(problem, _MOST_PARAMETERS)
     level = level_of(intervals, problem.dim)
     with in_precision(problem.dtype):
-        examined = with_workers(problem, given.get("executor"), given.get("catch", ()))
+        examined = with_workers(problem, given)
         examiner = CurvatureExaminer.of(examined, Residuals.of(None, "linear", 1.0), True, gradient=False)
     if given.get("algorithm") is None:
         given["algorithm"] = LikelihoodSearch()

@@ -14,7 +14,7 @@ from jaxde._base import checks
 from jaxde._base.layout import namespace
 from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
-from jaxde.api.arguments import problem_of, refuse
+from jaxde.api.arguments import problem_of, refuse, refuse_joint_parameters
 from jaxde.api.minimize import minimize
 from jaxde.api.options import Options
 from jaxde.engine.record import Status
@@ -51,7 +51,7 @@ def minima(
 
     Examples:
         >>> found = jaxde.minima(lambda x: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0], [-2], 2, key=jax.random.key(0))
-        >>> print(found.x[found.is_found].ravel().round(2))
+        >>> print(np.array(found.x[found.is_found]).ravel().round(2))
         [-1.01  0.99]
     """
     size = checks.whole_number("size", size, 1, _MOST_MINIMA)
@@ -59,6 +59,7 @@ def minima(
         checks.number("margin", margin, 0)
     problem, given = problem_of(minima, fun, lower, upper, {**options, "x0": points_of(options.get("x0"))})
     check_valleys(minima, problem, given)
+    refuse_joint_parameters(problem, "hills between its minima")
     given["algorithm"] = HillValley(size=size, margin=margin, first_size=first_size(problem, given.get("x0")))
     result = minimize(problem, key=key, **given)
 

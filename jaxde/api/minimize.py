@@ -21,7 +21,7 @@ from jaxde._base.compiling import is_outside_jit
 from jaxde._base.module import replace_unchecked
 from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
-from jaxde.api.arguments import budget_of, problem_of, with_workers
+from jaxde.api.arguments import budget_of, problem_of, refuse_joint_parameters, seconds_of, with_workers
 from jaxde.api.job import Job, Sequel
 from jaxde.api.options import ProblemOptions, RunOptions
 from jaxde.chains.state import State
@@ -46,6 +46,7 @@ def minimize(
     budget: int | None = None,
     algorithm: str | Solver | None = None,
     x0: PyTree = None,
+    known: Any = None,
     target: ArrayLike | None = None,
     patience: int | None = None,
     stop: Callable[[State], ArrayLike] | None = None,
@@ -62,6 +63,7 @@ def minimize(
     max_time: float | None = None,
     implicit: bool = False,
     executor: Executor | None = None,
+    timeout: float | None = None,
     catch: type[Exception] | tuple[type[Exception], ...] = (),
     journal: str | PathLike | None = None,
     **problem_options: Unpack[ProblemOptions],
@@ -81,6 +83,10 @@ def minimize(
             is for those.
         algorithm: a name, an `Algorithm`, or another `Solver` such as a `chain`; by default `default_algorithm(dim)`.
         x0: as for `Optimizer`. If the bounds are two numbers, the solution takes the structure of `x0`.
+        known: points whose values are known: a pair (points, values), a table with a column "value", or a journal's
+            folder. The points are a list, a stack or a DataFrame, and each value is what `fun` returned there, or None
+            for a failure. They cost nothing, and the search starts from the best. Those outside the space are left out.
+        timeout: the seconds after which a call on the `executor` is a failure.
         target, patience, stop, history_at, trace, padding, batch_size, devices: as for `Optimizer`.
         gradient: let the default algorithm and polishing use exact gradients where JAX can compute them. Each
             counts in `result.njev`, and as three evaluations of the budget.
@@ -128,6 +134,7 @@ def search(problem: Problem, key: Array, given: dict[str, Any], sequel: Sequel |
     checks.flags(progress=given["progress"], implicit=implicit)
     if implicit:
         derivatives.check_implicit(problem)
+        refuse_joint_parameters(problem, "implicit derivative")
     budget = budget_of(given["budget"], max_time, problem.dim)
     state = state.state if isinstance(state, Result) else state
     if not isinstance(state, State | str | PathLike | None):
@@ -136,7 +143,7 @@ def search(problem: Problem, key: Array, given: dict[str, Any], sequel: Sequel |
         raise TypeError(
             f"journal={journal!r} must be a folder's path; it needs host=True, and takes the place of state="
         )
-    problem = with_workers(problem, executor, given["catch"]).spread_over(given["devices"])
+    problem = with_workers(problem, given).spread_over(given["devices"])
     if max_time is not None and len({device.process_index for device in problem.evaluator.devices}) > 1:
         raise ValueError("max_time would end each process in another generation; with these devices, give a budget")
     is_chosen = batch_size is not None
@@ -144,6 +151,10 @@ def search(problem: Problem, key: Array, given: dict[str, Any], sequel: Sequel |
         batch_size = batch_size_for(executor, None if is_unlimited(budget) else budget)
     options = {name: given[name] for name in ("target", "patience", "stop", "trace", "padding", "gradient")}
     own = {name: given[name] for name in ("algorithm", "x0", "history_at", "polish", "callback", "progress")}
+    if given["known"] is not None:
+        from jaxde.api.known import known_for_search
+
+        problem, own["known"] = known_for_search(problem, given["known"], state, journal)
     job = Job(problem, key, **own, started=started, seconds=seconds, options=options, sequel=sequel)
     with problem.own_work(), _naming_failed_solves():
         if journal is None:
@@ -212,7 +223,4 @@ def _seconds(max_time: float | None) -> float:
         return math.inf
     if not is_outside_jit():
         raise TypeError("max_time works only outside jit, vmap and grad, where there is a clock; there, give a budget")
-    checks.number("max_time", max_time)
-    if max_time <= 0:
-        raise ValueError(f"max_time={max_time!r} must be a positive number of seconds")
-    return float(max_time)
+    return seconds_of("max_time", max_time)

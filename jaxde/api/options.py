@@ -43,6 +43,7 @@ class RunOptions(TypedDict, total=False):
     budget: int | None
     algorithm: str | Solver | None
     x0: PyTree
+    known: Any
     target: ArrayLike | None
     patience: int | None
     stop: Callable[[State], ArrayLike] | None
@@ -59,6 +60,7 @@ class RunOptions(TypedDict, total=False):
     max_time: float | None
     implicit: bool
     executor: Executor | None
+    timeout: float | None
     catch: type[Exception] | tuple[type[Exception], ...]
     journal: str | PathLike | None
 

@@ -14,7 +14,7 @@ from jaxde._base.compiling import in_precision
 from jaxde._base.module import static
 from jaxde._base.signatures import shows_options
 from jaxde._base.types import PyTree
-from jaxde.api.arguments import budget_of, problem_of, refuse
+from jaxde.api.arguments import budget_of, problem_of, refuse, refuse_joint_parameters
 from jaxde.api.minima import check_valleys, first_size, points_of
 from jaxde.api.minimize import minimize
 from jaxde.api.options import Options
@@ -85,6 +85,7 @@ def sample(
     problem, given = problem_of(sample, log_density, lower, upper, {**options, "x0": points_of(options.get("x0"))})
     check_valleys(sample, problem, given)
     refuse(sample, given, "stop")
+    refuse_joint_parameters(problem, "uniform prior")
     if problem.evaluator.functions.has_equalities:
         raise ValueError("no chain can move along equalities=; solve them for some parameters, and sample the others")
     budget = given.get("budget")

@@ -115,7 +115,7 @@ def hand_over(setup: Setup, state: State) -> State:
     if (plan := setup.plan) is None or (schedule := state.schedule) is None:
         return state
     xp = array_library()
-    is_due = xp.asarray(schedule.is_over) & (xp.asarray(state.nfev) > 0)
+    is_due = xp.asarray(schedule.is_over) & ~state.record.is_blank
     if not is_outside_jit():
         state = lax.cond(is_due, lambda: _enter_next_phase(setup, plan, state, schedule), lambda: state)
     elif is_due:

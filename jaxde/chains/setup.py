@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxde._base.compiling import array_library
 from jaxde._base.module import Module, first_difference, once_per_module, static
-from jaxde._base.space import with_sorted_options
+from jaxde._base.scales import with_sorted_options
 from jaxde._base.types import AnyArray, Count
 from jaxde.chains.plan import Plan
 from jaxde.chains.stopping import Stopping

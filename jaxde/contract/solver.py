@@ -26,6 +26,9 @@ class Task(NamedTuple):
         has_x0: whether the user gave points to start from.
         options: in a space, for each coordinate the number of options of its `Choice`, or 0. They count from 0.
         wants_ends: whether the result names the other minima at which descents have ended, as a fit does.
+        orders: the first coordinate and the size of each `Permutation`. Its things go in order of those coordinates.
+        conditions: if a `Choice` holds parameters, for each coordinate the one that decides whether it applies, or −1,
+            and the value at which it does.
     """
 
     dim: int
@@ -37,6 +40,8 @@ class Task(NamedTuple):
     has_x0: bool = False
     options: tuple[int, ...] = ()
     wants_ends: bool = False
+    orders: tuple[tuple[int, int], ...] = ()
+    conditions: tuple[tuple[int, int], ...] = ()
 
     @property
     def width(self) -> int:

@@ -205,7 +205,7 @@ class Engine(Module):
         winner = points.argbest()
         best = points[winner].bare()
         aux = jax.tree.map(lambda rows: take(jnp.asarray(rows), winner), aux)
-        improved = best.beats(record.best) | (record.nfev == 0)
+        improved = best.beats(record.best) | record.is_blank
         nfev = record.nfev + count + self.spec.jacobian_cost * jacobian_count
         return record.replace(
             best=record.best.where(improved, best),

@@ -55,6 +55,12 @@ class Record(Module):
     constraint_count: int = static(default=1)
     output_count: int = static(default=0)
 
+    @property
+    def is_blank(self) -> Array:
+        """Whether the run has no values yet. One that starts from known points has some before it has spent any."""
+        xp = array_library()
+        return (xp.asarray(self.nfev) == 0) & xp.isnan(xp.asarray(self.best.fitness))
+
 
 class Slot(NamedTuple):
     """What a solver keeps between generations."""

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxde._base import checks
+from jaxde._base.joint_scales import PermutationScale
 from jaxde._base.module import replace_unchecked
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.chains.plan import Plan, flatten
@@ -24,6 +25,8 @@ def task_of(problem: Problem, budget: int, batch_size: int | None, has_x0: bool)
         batch_size = checks.whole_number("batch_size", batch_size, 1, _MAX_BATCH_SIZE)
     integers = problem.layout.is_integer
     batch_size = batch_size and min(batch_size, budget)
+    stretches = problem.layout.stretches
+    conditions = problem.layout.per_coordinate(lambda stretch: (stretch.parent, stretch.place))
     return Task(
         problem.dim,
         budget,
@@ -34,6 +37,8 @@ def task_of(problem: Problem, budget: int, batch_size: int | None, has_x0: bool)
         has_x0,
         problem.layout.option_counts,
         problem.has_rivals,
+        orders=tuple((each.start, each.size) for each in stretches if isinstance(each.scale, PermutationScale)),
+        conditions=tuple(map(tuple, conditions.tolist())) if (conditions[:, 0] >= 0).any() else (),
     )
 
 

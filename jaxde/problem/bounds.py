@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import operator
 from collections.abc import Mapping
 from typing import Any
@@ -12,10 +13,12 @@ import numpy as np
 from jax.tree_util import keystr
 
 from jaxde._base.checks import is_traced, warn
+from jaxde._base.joint_scales import SimplexScale
 from jaxde._base.labels import aligned
 from jaxde._base.layout import Layout, Leaves, as_array, is_array, namespace
 from jaxde._base.reach import takes_values_in_order
-from jaxde._base.space import ChoiceScale, IntegerScale, LogScale, Parameter, Scale
+from jaxde._base.scales import LogScale, Scale
+from jaxde._base.space import Parameter
 from jaxde._base.types import AnyArray, PyTree
 from jaxde.operators.box import Box
 from jaxde.problem.precision import check_bounds
@@ -107,8 +110,8 @@ def _read_space(space: PyTree) -> tuple[Layout, Leaves, Leaves]:
     shapes = tuple(np.broadcast_shapes(low.shape, high.shape) for low, high in zip(*lower, *upper, strict=True))
     paths = tuple(keystr(path) for path, _ in entries)
     layout = Layout(structure, shapes, paths=paths, carried=(None,) * len(paths), scales=scales)
-    are_whole = [isinstance(scale, IntegerScale | ChoiceScale) for scale in scales]
-    return layout.with_integers(Leaves(are_whole)) if any(are_whole) else layout, lower, upper
+    is_whole = layout.per_coordinate(lambda stretch: stretch.scale.is_whole)
+    return dataclasses.replace(layout, integers=is_whole.tobytes()) if is_whole.any() else layout, lower, upper
 
 
 def make_box(layout: Layout, lower: PyTree, upper: PyTree, start: tuple[PyTree, ...] | None, dtype: np.dtype) -> Box:
@@ -128,6 +131,8 @@ def make_box(layout: Layout, lower: PyTree, upper: PyTree, start: tuple[PyTree, 
         nested = (box.lower <= box.start_lower) & (box.start_lower <= box.start_upper) & (box.start_upper <= box.upper)
         _require(layout, nested, *exact[2:], "start must be a range inside the bounds")
         check_bounds(layout, exact.start_lower, exact.start_upper, dtype)
+    if (layout.has_scale(SimplexScale) & layout.is_integer).any():
+        raise ValueError("integrality names a Simplex, whose weights are fractions; to pick one of them, use a Choice")
     if (is_log := layout.has_scale(LogScale)).any():
         if (is_log & layout.is_integer).any():
             raise ValueError("integrality names a Log parameter; use Integer, or a Choice of the values to try")

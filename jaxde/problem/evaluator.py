@@ -90,6 +90,9 @@ class Evaluator(Module, abc.ABC):
         """An evaluator that halts within a batch, if it can, once `time.monotonic` has passed the deadline."""
         return self
 
+    def remember(self, rows: AnyArray, scores: Scores | None) -> None:
+        """Give these scores in place of a call, if a search comes to their rows again and calls are dear."""
+
     def in_chunks(self, size: int) -> Self:
         """An evaluator that can skip padding in chunks of this size, if it computes padding at all."""
         return self

@@ -41,7 +41,7 @@ class Functions(Module):
         """Each function gets a `solution()` of its own, which it may write to."""
         if self.inequalities is None and self.equalities is None and self.objective and not self.joint:
             return Outputs(self.objective(solution(), *key))  # the usual case, which a host pays for at every point
-        found = {} if self.objective is None else self._unpacked(self.objective(solution(), *key))
+        found = {} if self.objective is None else self.unpacked(self.objective(solution(), *key))
         for name, call in (("inequalities", self.inequalities), ("equalities", self.equalities)):
             if call is not None:
                 found[name] = call(solution())
@@ -57,7 +57,7 @@ class Functions(Module):
         values, columns = self.reading(found.values, shape, xp)
         return found._replace(values=values, columns=columns)
 
-    def _unpacked(self, returned: Any) -> dict[str, Any]:
+    def unpacked(self, returned: Any) -> dict[str, Any]:
         if not self.joint:
             return {"values": returned}
         is_nested = isinstance(returned, tuple) and len(returned) == 2 and type(returned[0]) is tuple

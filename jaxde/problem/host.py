@@ -22,6 +22,7 @@ from jaxde._base.module import replace_unchecked, static
 from jaxde._base.opaque import Opaque
 from jaxde._base.surroundings import users_turn
 from jaxde._base.types import AnyArray, Count, PyTree
+from jaxde.problem.clocks import timed, within
 from jaxde.problem.evaluator import Evaluator, Halted
 from jaxde.problem.failures import Failure, Failures
 from jaxde.problem.functions import Functions
@@ -68,7 +69,9 @@ class Host(Evaluator):
     executor: Opaque | None = static(default=None)
     failures: Failures | None = static(default=None)
     journal: Any = static(default=None)
-    known: Opaque | None = static(default=None)  # of a dict: by integer point, its row of the scores
+    known: Opaque | None = static(default=None)  # of a dict: by point, its row of the scores
+    has_known_points: bool = static(default=False)  # whether the user gave some
+    timeout: float | None = static(default=None)
     deadline: float = static(default=math.inf)
 
     @property
@@ -94,14 +97,14 @@ class Host(Evaluator):
     @property
     def meets_repeats(self) -> bool:
         """Whether a search may come to a point again, and its value is then known."""
-        return bool(self.layout.integer_mask.any()) and not self.noisy
+        return (self.has_known_points or bool(self.layout.integer_mask.any())) and not self.noisy
 
     def traced(self, row_counts: Callable[[], Iterable[int]]) -> Self:
         return replace_unchecked(self, known=Opaque({})) if self.meets_repeats and self.known is None else self
 
     def names_of(self, rows: AnyArray) -> list[tuple[bool, bytes]]:
-        """Return keys of `known`, which are equal for rows that round to the same solution."""
-        solutions = np.where(self.layout.integer_mask, np.round(rows) + 0.0, rows)
+        """Return keys of `known`, which are equal for rows that give the same solution."""
+        solutions = self.layout.canonical(np.asarray(rows)) if len(rows) else ()
         return [(self.with_outputs, row.tobytes()) for row in solutions]
 
     def remember(self, rows: AnyArray, scores: Scores | None) -> None:
@@ -168,7 +171,9 @@ class Host(Evaluator):
     def _arrivals(self, calls: dict[int, np.ndarray]) -> Any:
         """Yield the number and the outcome of each call, in any order."""
         caught = self.failures.caught if self.failures else ()
-        call = functools.partial(_called, self.functions, self.layout, caught)
+        call: Callable = functools.partial(_called, self.functions, self.layout, caught)
+        call = call if self.timeout is None else functools.partial(within, self.timeout, call)
+        call = call if self.journal is None else functools.partial(timed, call)
         pool: Any = self.executor or self.map
         if self.executor is not None:
             yield from as_they_arrive(pool.value, call, calls, self.deadline, caught)

@@ -54,7 +54,8 @@ class Objective(Module):
         """Return the first `height` gradients at each point, or zeros if `count` says that none is needed."""
         jacobian = self.jacobian
         assert jacobian is not None
-        compute = jax.jit(spread(jax.vmap(lambda row: jacobian(row)[:height]), self.evaluator.devices, jacobian))
+        devices = () if self.evaluator is None else self.evaluator.devices  # `tell` leaves the evaluator out
+        compute = jax.jit(spread(jax.vmap(lambda row: jacobian(row)[:height]), devices, jacobian))
         if count is None:
             return compute(points)
         zeros = jnp.zeros_like(jax.eval_shape(compute, points))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxde._base.checks import is_traced, warn
 from jaxde._base.layout import Layout, namespace
-from jaxde._base.space import ChoiceScale, IntegerScale, LogScale
+from jaxde._base.scales import ChoiceScale, IntegerScale, LogScale
 from jaxde._base.types import PyTree
 from jaxde.operators.box import Box
 
@@ -76,9 +76,10 @@ def check_space(layout: Layout, lower: PyTree, upper: PyTree, dtype: np.dtype) -
     """Refuse a `Log`, an `Integer` or a `Choice` whose values the arrays of a traced function cannot hold."""
     if not layout.scales or is_traced((lower, upper)):
         return
-    ends = zip(layout.leaves("lower", lower), layout.leaves("upper", upper), strict=True)
-    for path, scale, (low, high) in zip(layout.paths, layout.scales, ends, strict=True):
-        given = np.concatenate([np.ravel(low), np.ravel(high)])
+    ends = np.stack([layout.spread("lower", lower, None), layout.spread("upper", upper, None)])
+    for stretch in layout.stretches:
+        scale = stretch.scale
+        given = ends[:, stretch.columns].ravel()
         if isinstance(scale, LogScale):
             tables = [(np.exp(given), dtype)]
         elif isinstance(scale, IntegerScale):
@@ -89,7 +90,9 @@ def check_space(layout: Layout, lower: PyTree, upper: PyTree, dtype: np.dtype) -
             continue
         for values, kind in tables:
             if len(lost := _out_of_range(values, kind)):
-                raise ValueError(f"parameter {path} reaches {lost[0]:g}, which {kind} cannot represent; {_REMEDY}")
+                name = layout.name_of(stretch.start)
+                raise ValueError(f"{name} reaches {lost[0]:g}, which {kind} cannot represent; {_REMEDY}")
+    layout.unflatten(ends[0])  # the options of a Choice must have one shape
 
 
 def _out_of_range(values: np.ndarray, dtype: np.dtype) -> np.ndarray:

@@ -14,6 +14,7 @@ from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
 from typing import Any
 
 from jaxde._base.interrupts import holding_interrupts
+from jaxde.problem.clocks import has_failed
 from jaxde.problem.failures import Failure
 
 _USUAL_WORKERS = 8  # assumed of a pool that does not tell; the number of cores would make the run depend on the machine
@@ -129,7 +130,7 @@ def as_they_arrive(
             _cancel(numbers)
             for future in [each for each in numbers if each.done() and not each.cancelled() and not each.exception()]:
                 # A terminal sends Ctrl-C to the programs that the calls run too, and those then fail for no fault.
-                if not (isinstance(error, KeyboardInterrupt) and isinstance(future.result(), Failure)):
+                if not (isinstance(error, KeyboardInterrupt) and has_failed(future.result())):
                     yield numbers.pop(future), future.result()
             raise
     finally:

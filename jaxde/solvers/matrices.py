@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxde._base import arithmetic
 
 _MOST_TERMS_FOR_A_LOOP = 2**15
+_BLOCK = 16
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -50,6 +51,29 @@ def solve_triangular(matrix: Array, columns: Array, lower: bool, unit_diagonal: 
         return lax.linalg.triangular_solve(matrix, columns, left_side=True, lower=lower, unit_diagonal=unit_diagonal)
 
     return _looped(substitute, columns, by_library)
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """Return the inverse of the lower factor, by blocks.
+
+    LAPACK's threads spin while they wait for each other. Beside a user's busy workers that takes 100 times as long.
+    """
+    size = len(matrix)
+    rows = size + -size % _BLOCK
+    identity = jnp.eye(rows, dtype=matrix.dtype)
+    places = jnp.arange(rows, dtype=jnp.int32)[:, None]
+
+    def eliminate(block: Array, rest: Array) -> Array:
+        first = block * _BLOCK
+        pivot = cholesky(lax.dynamic_slice(rest, (first, first), (_BLOCK, _BLOCK)))
+        inverse = solve_triangular(pivot, identity[:_BLOCK, :_BLOCK], lower=True)
+        solved = arithmetic.matmul(inverse, lax.dynamic_slice_in_dim(rest, first, _BLOCK))
+        later = jnp.where(places >= first + _BLOCK, solved[:, :rows].T, 0)
+        return lax.dynamic_update_slice_in_dim(rest - arithmetic.matmul(later, solved), solved, first, 0)
+
+    # The steps that turn the matrix into its upper factor turn the identity beside it into the answer.
+    both = jnp.concatenate([identity.at[:size, :size].set(matrix), identity], axis=1)
+    return lax.fori_loop(jnp.int32(0), jnp.int32(rows // _BLOCK), eliminate, both)[:size, rows : rows + size]
 
 
 def _looped(step: Callable[[Array, Array], Array], first: Array, by_library: Callable[[], Array]) -> Array:

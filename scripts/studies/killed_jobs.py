@@ -39,8 +39,8 @@ def job(folder: Path) -> None:
     with ThreadPoolExecutor(WORKERS) as pool:
         options = {"host": True, "executor": pool, "catch": RuntimeError, "journal": folder, "budget": 2000}
         result = jaxde.minimize(error, space | {"w": (np.zeros(2), 1)}, key=jax.random.key(0), **options)
-    lines = sorted((folder / "evaluations.jsonl").read_bytes().splitlines())
-    print(result.x, result.fun, result.nfev, result.failures, "journal", zlib.crc32(b"".join(lines)))
+    lines = sorted(jaxde.trials(folder).drop(columns=["trial", "started", "seconds"]).to_csv(index=False).split("\n"))
+    print(result.x, result.fun, result.nfev, result.failures, "journal", zlib.crc32("".join(lines).encode()))
 
 
 def main() -> None:

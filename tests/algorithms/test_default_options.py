@@ -161,8 +161,8 @@ def test_switches_that_gate_real_variables_are_set_right():
         )
 
     # Of the 16 settings, each with its best outputs, this costs 60, and the next best 61.
-    settings = [solve(key).x["on"].tolist() for key in keys(10)]
-    assert settings.count([1, 1, 0, 0]) >= 8
+    settings = [solve(key).x["on"].tolist() for key in keys(40)]
+    assert settings.count([1, 1, 0, 0]) >= 24  # 82% of runs find it, and would fall short once in 5,000 times
 
 
 class TestMaxTime:

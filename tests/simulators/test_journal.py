@@ -159,8 +159,8 @@ def test_files_that_cannot_be_used_are_named_and_kept(tmp_path):
     lines.write_text("{\n" + text)
     with pytest.raises(ValueError, match="line 1 is damaged"):
         solve(journal=tmp_path / "run")
-    header.write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(ValueError, match="format version 2"):
+    header.write_text(json.dumps({"format_version": 3}))
+    with pytest.raises(ValueError, match="format version 3"):
         solve(journal=tmp_path / "run")
     for path in (tmp_path, lines):
         with pytest.raises(ValueError, match="is no journal"):

@@ -209,6 +209,14 @@ def test_errors_from_the_curvature(fun, expected):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_bent_valley_is_open_beside_a_bound_too():
+    for a in (10, 9.99, 9.9, 9.75, 9.6, 0.9, 0.91):
+        fit = likeliest(lambda x: -((x[0] * x[1] - 9) ** 2) * 50, x0=[a, 9 / a], target=-1e-20)
+        assert fit.x[0] == a and np.isinf(fit.stderr).all()
+
+
+@pytest.mark.exhaustive
 def test_a_kink_has_no_error_bar_and_still_an_interval():
     with pytest.warns(RuntimeWarning, match="no parabola"):
         fit = likeliest(lambda x: -10 * abs(x[0] - 2) - (x[1] - 5) ** 2, intervals=0.95)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxde._base.arithmetic import matmul
 from jaxde._base.module import Module, static
 from jaxde._base.programs import compiled
-from jaxde._base.space import LogScale
+from jaxde._base.scales import LogScale
 from jaxde.problem import Problem
 from jaxde.problem.residuals import Residuals
 from jaxde.problem.scores import Outputs

@@ -11,7 +11,7 @@ from jax import Array
 from jaxde._base import checks
 from jaxde._base.layout import Layout
 from jaxde._base.module import static
-from jaxde._base.space import ChoiceScale
+from jaxde._base.scales import ChoiceScale
 from jaxde._base.types import PyTree
 from jaxde.results.fitting.caveats import MESSAGES
 from jaxde.results.fitting.intervals import Profile

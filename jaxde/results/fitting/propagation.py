@@ -13,7 +13,7 @@ import numpy as np
 from jaxde._base import checks
 from jaxde._base.compiling import is_beyond_jax
 from jaxde._base.layout import Layout, is_array, namespace
-from jaxde._base.space import ChoiceScale
+from jaxde._base.scales import ChoiceScale
 from jaxde._base.types import AnyArray, PyTree
 
 _UNTRACEABLE = (jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, NotImplementedError)

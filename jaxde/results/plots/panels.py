@@ -13,7 +13,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from jaxde._base.layout import Layout
-from jaxde._base.space import ChoiceScale, LogScale, label_of
+from jaxde._base.scales import ChoiceScale, LogScale, label_of
 from jaxde._base.types import PyTree
 
 STYLE: Any = {
@@ -60,6 +60,14 @@ def make_logarithmic(axes: Axes, side: str) -> None:
     axis = getattr(axes, f"{side}axis")
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_formatter(ticker.NullFormatter())
+
+
+def scale_values(axes: Axes, values: np.ndarray) -> None:
+    """Values that fall towards zero over several decades are shown on a logarithmic scale."""
+    finite = values[np.isfinite(values)]
+    positive = finite[finite > 0]
+    if positive.size and finite.min() >= 0 and positive.max() > 100 * positive.min():
+        make_logarithmic(axes, "y")
 
 
 def columns_of(layout: Layout, solutions: PyTree) -> list[Column]:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import itertools
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -18,21 +17,13 @@ from jaxde.results.plots.panels import (
     ORANGE,
     columns_of,
     layout_of,
-    make_logarithmic,
     note_omitted,
     panels,
+    scale_values,
 )
 from jaxde.results.result import Result
 
 _MOST_OBJECTIVES = 5
-
-
-def _scale_values(axes: Axes, values: np.ndarray) -> None:
-    """Values that fall towards zero over several decades are shown on a logarithmic scale."""
-    finite = values[np.isfinite(values)]
-    positive = finite[finite > 0]
-    if positive.size and finite.min() >= 0 and positive.max() > 100 * positive.min():
-        make_logarithmic(axes, "y")
 
 
 def convergence(result: Result) -> Figure:
@@ -48,7 +39,7 @@ def convergence(result: Result) -> Figure:
     median = np.median(curves, axis=0)
     axes.plot(counts, median, color=BLUE, marker="." if len(counts) < 30 else None)
     axes.set(xlabel=label, ylabel="best value", title=f"{len(curves)} runs and their median" * (len(curves) > 1))
-    _scale_values(axes, curves)
+    scale_values(axes, curves)
     return figure
 
 
@@ -58,7 +49,7 @@ def final_values(result: Result) -> Figure:
     axes.plot(np.arange(1, len(values) + 1), values, "o", color=BLUE, markersize=4)
     axes.set(xlabel="run, in order of value", ylabel="best value", title="Pass history_at= to see the convergence")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    _scale_values(axes, values)
+    scale_values(axes, values)
     return figure
 
 
@@ -74,30 +65,9 @@ def population(result: Result) -> Figure:
         axes.plot(column.values[0], values[0], "*", color=ORANGE, markersize=10)
         axes.set_ylabel("value")
         column.dress(axes, "x")
-        _scale_values(axes, values)
+        scale_values(axes, values)
     figure.suptitle("The last population and the best point.\nPass history_at= to see the convergence.")
     note_omitted(figure, len(columns))
-    return figure
-
-
-def evaluations(values: np.ndarray, is_feasible: np.ndarray, sign: int) -> Figure:
-    """Draw every value of a journal, and the best so far. A failure is NaN."""
-    figure, [axes] = panels(1)
-    numbers = np.arange(1, len(values) + 1)
-    has_failed = np.isnan(values)
-    best = sign * np.fmin.accumulate(np.where(is_feasible, sign * values, np.nan))
-    axes.plot(numbers[is_feasible], values[is_feasible], ".", color=GREY, markersize=3, label="evaluation")
-    if (~is_feasible & ~has_failed).any():
-        axes.plot(numbers[~is_feasible], values[~is_feasible], "x", color=ORANGE, markersize=3, label="infeasible")
-    if has_failed.any():
-        at_foot = np.full(has_failed.sum(), 0.02)
-        axes.plot(
-            numbers[has_failed], at_foot, "|", color="black", transform=axes.get_xaxis_transform(), label="failed"
-        )
-    axes.step(numbers, best, where="post", color=BLUE, label="best so far")
-    axes.set(xlabel="evaluations", ylabel="value")
-    _scale_values(axes, values)
-    figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 

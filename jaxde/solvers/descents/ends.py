@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxde._base.compiling import array_library
+from jaxde._base.compiling import array_library, is_outside_jit
 from jaxde._base.types import PyTree
 from jaxde.contract.inheriting import Heir
 from jaxde.operators import Generation, Points
 
 _ROWS = 8
+_ROWS_PER_PROGRAM = 2048
 
 
 class Ends(NamedTuple):
@@ -50,10 +51,12 @@ class KeepsEnds(Heir):
 
 
 def ends_in(memory: PyTree, x: Array) -> Ends:
-    """Return the rows of all lanes of all solvers in a run's memory, and last an empty row at `x`."""
+    """Return the rows of all lanes of all solvers in a run's memory, and last some empty rows at `x`."""
     xp = array_library()
     tables = [node for node in jax.tree.leaves(memory, lambda node: isinstance(node, Ends)) if isinstance(node, Ends)]
-    tables.append(Ends(x, xp.zeros((), x.dtype), xp.zeros((), jnp.int32)))
+    # The lanes follow the budget, and a plain call should not compile again for another number of them.
+    spare = 1 + -(1 + sum(table.hits.size for table in tables)) % _ROWS_PER_PROGRAM if is_outside_jit() else 1
+    tables.append(Ends(xp.tile(x, (spare, 1)), xp.zeros(spare, x.dtype), xp.zeros(spare, jnp.int32)))
     return Ends(
         x=xp.concatenate([xp.asarray(table.x).reshape(-1, len(x)) for table in tables]),
         fitness=xp.concatenate([xp.asarray(table.fitness).reshape(-1) for table in tables]),

@@ -71,10 +71,11 @@ class Curvature(Solver):
         return np.concatenate([0 * units[:1], units, -units, pairs, -pairs])
 
     def ask(self, gen: Generation, memory: Memory) -> tuple[Array, PyTree]:
-        # Beside a bound the centre moves inwards, by as much in the last two rounds.
-        margins = 4 * jnp.abs(memory.axes).max(axis=1)
-        centre = jnp.clip(gen.x[0], gen.box.lower + margins, gen.box.upper - margins)
         axes = jnp.where(gen.nit == _LAST_ROUND, 2 * memory.axes, memory.axes)
+        # Beside a bound the centre moves inwards, and further in the last round. If that takes it off the floor of a
+        # bent valley, the two rounds then disagree on the curvature that is not there.
+        margins = 2 * jnp.abs(axes).max(axis=1)
+        centre = jnp.clip(gen.x[0], gen.box.lower + margins, gen.box.upper - margins)
         return centre[None] + matmul(jnp.asarray(self._stencil(), axes.dtype), axes.T), ()
 
     def request(self, gen: Generation, memory: Memory) -> Request:

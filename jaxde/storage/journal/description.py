@@ -14,10 +14,13 @@ from jaxde._base import checks
 from jaxde._base.identity import array_digest
 from jaxde._base.module import first_difference, settings
 from jaxde._base.reach import checksum, data_in
-from jaxde._base.space import LogScale, with_sorted_options
+from jaxde._base.scales import LogScale, with_sorted_options
 from jaxde.contract import Solver
 from jaxde.operators.random import key_words
 from jaxde.problem import Problem
+
+_PLAIN_GOALS = ("minimize", "maximize", "maximum_likelihood", "sample")  # which record what the function returned
+_WEIGHTS = "sigma and f_scale"
 
 
 class Description(NamedTuple):
@@ -29,10 +32,9 @@ class Description(NamedTuple):
 
 def description_of(problem: Problem, key: Array, solver: Solver | None) -> Description:
     """Describe a run of a solver, or with None of the default, which a later release may change."""
-    objective: Any = problem.evaluator.functions.objective
-    data = [
-        part for part in data_in(objective.args, objective.function) if not (callable(part) or isinstance(part, str))
-    ]
+    objective = problem.evaluator.functions.objective
+    parts = [] if objective is None else data_in(objective.args, objective.function)
+    data = [part for part in parts if not (callable(part) or isinstance(part, str))]
     digests = {"args": checksum(*data), "lookalikes": problem.layout.lookalikes()}
     return Description(json.loads(json.dumps(_run_of(problem, key, solver))), digests)
 
@@ -57,6 +59,20 @@ def check_same_run(path: Path, saved: Description, now: Description) -> None:
         )
 
 
+def check_same_values(path: Path, saved: dict[str, Any], problem: Problem) -> None:
+    """Refuse a journal whose values cannot be those of this problem's function. Its ranges may differ."""
+    now = json.loads(json.dumps(_values_of(problem) | _space_of(problem)))
+    names = [sorted(name.split(" ", 1)[1] for name in run if name.startswith("parameter ")) for run in (saved, now)]
+    if names[0] != names[1]:
+        raise ValueError(
+            f"the journal {path} has the parameters {names[0]}, and this space has {names[1]}; "
+            "read it with jaxde.trials, add or select the columns, and pass that table as known="
+        )
+    meanings = [(run.get("goal") not in _PLAIN_GOALS and run.get("goal"), run.get(_WEIGHTS)) for run in (saved, now)]
+    if meanings[0] != meanings[1]:
+        raise ValueError(f"the values in {path} are of another goal, loss or sigma; pass the best of its points as x0=")
+
+
 def _comparable(run: dict[str, Any]) -> dict[str, Any]:
     """Leave out the order of a `Choice`'s options, and the handling of constraints that `pareto` chooses itself."""
     found = {}
@@ -70,17 +86,20 @@ def _run_of(problem: Problem, key: Array, solver: Solver | None) -> dict[str, An
     functions = problem.evaluator.functions
     found: dict[str, Any] = {
         "key": np.asarray(key_words(key)).tolist(),
-        "goal": functions.reading.describe(),
         "precision": str(problem.dtype),
         "noisy": problem.noisy,
         "constraints": bool(functions.inequalities) or "inequalities" in functions.joint,
         "equalities": functions.has_equalities,
         "has_aux": "aux" in functions.joint,
     }
-    if (numbers := functions.reading.numbers()) != []:
-        found["sigma and f_scale"] = [array_digest(np.asarray(leaf, float)) for leaf in numbers]
     algorithm = {"algorithm": "the default"} if solver is None else settings(solver, "algorithm")
-    return found | _space_of(problem) | algorithm
+    return _values_of(problem) | found | _space_of(problem) | algorithm
+
+
+def _values_of(problem: Problem) -> dict[str, Any]:
+    reading = problem.evaluator.functions.reading
+    weights = [array_digest(np.asarray(leaf, float)) for leaf in reading.numbers()]
+    return {"goal": reading.describe()} | ({_WEIGHTS: weights} if weights else {})
 
 
 def _space_of(problem: Problem) -> dict[str, Any]:

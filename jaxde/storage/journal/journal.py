@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import collections
 import json
+import time
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxde.problem import Problem
+from jaxde.problem.clocks import Timed
 from jaxde.problem.failures import Failure
 from jaxde.problem.host import row_of
 from jaxde.problem.scores import Outputs
@@ -44,7 +46,7 @@ class Journal:
         # The first call's description stays, since the first values are of that one.
         self._header = header or description._asdict()
         self.legs = [Leg(**leg) for leg in header["legs"]] if header else []
-        lines = folder.read_lines(self._checked)
+        lines = folder.evaluations.read(self._checked)
         self._check_shapes(lines)
         self.evaluations = list(lines.values())
         self.count = len(self.evaluations)
@@ -67,7 +69,8 @@ class Journal:
             for name, own, others in zip(_COUNTED, sizes[odd[0]], usual, strict=True) if odd else ():
                 if own != others:
                     more = f", and so do {len(odd) - 1} later lines" if len(odd) > 1 else ""
-                    raise self.folder.damage(odd[0], f"differs: it has {own} {name} where most have {others}{more}")
+                    trouble = f"differs: it has {own} {name} where most have {others}{more}"
+                    raise self.folder.evaluations.damage(odd[0], trouble)
 
     def add_leg(self, leg: Leg) -> None:
         self.legs.append(leg)
@@ -120,17 +123,19 @@ class Journal:
         self._recalled = {id(calls[j]): each for j, each in taken.items() if j not in found}
         return found
 
-    def record(self, rows: np.ndarray, outcome: Outputs | Failure) -> Outputs | Failure:
+    def record(self, rows: np.ndarray, arrival: Timed | Failure) -> Outputs | Failure:
         """Append a call's outcome. Return it as it will be read, so that a resumed run sees just the same."""
+        # An executor that fails a call itself does not tell when that began.
+        outcome, started, seconds = arrival if isinstance(arrival, Timed) else (arrival, time.time(), 0.0)
         each = [outcome] if rows.ndim == 1 else [_of_row(outcome, j) for j in range(len(rows))]
         outcomes = self._recalled.get(id(rows)) or [None] * len(each)
         text = ""
         for j, row in enumerate(np.atleast_2d(rows)):
             if outcomes[j] is None:
                 self.written += 1
-                text += (line := line_of(self.problem.layout, self.problem.sign, row, each[j]))
+                text += (line := line_of(self.problem.layout, self.problem.sign, row, each[j], started, seconds))
                 outcomes[j] = evaluation_in(json.loads(line), self.problem.sign)[1]
-        self.folder.append(text)
+        self.folder.evaluations.append(text)
         return _as_call(outcomes, rows)
 
 

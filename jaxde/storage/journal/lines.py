@@ -1,7 +1,8 @@
-"""One evaluation as a line of JSON. docs/simulators.md describes the format."""
+"""One evaluation as a line of JSON. docs/reference/files.md describes the format."""
 
 from __future__ import annotations
 
+import datetime
 import json
 from typing import Any
 
@@ -9,7 +10,6 @@ import jax
 import numpy as np
 
 from jaxde._base.layout import Layout
-from jaxde._base.space import ChoiceScale, label_of
 from jaxde._base.types import PyTree
 from jaxde.problem.failures import Failure
 from jaxde.problem.scores import Outputs
@@ -17,18 +17,31 @@ from jaxde.problem.scores import Outputs
 _FIELDS = {"constraints": "inequalities", "equalities": "equalities", "aux": "aux", "outputs": "columns"}
 
 
-def line_of(layout: Layout, sign: int, row: np.ndarray, outcome: Outputs | Failure) -> str:
-    entry: dict[str, Any] = {"value": None if isinstance(outcome, Failure) else sign * float(outcome.values)}
-    for name, scale, leaf in zip(layout.names, layout.all_scales, layout.split(row), strict=True):
-        value = scale.values(leaf, as_objects=True)
-        name = "x" + (f".{name}" if name and name[0] != "[" else name)
-        entry[name] = label_of(value) if isinstance(scale, ChoiceScale) else np.asarray(value).tolist()
+def line_of(
+    layout: Layout, sign: int, row: np.ndarray, outcome: Outputs | Failure, started: float, seconds: float, **more: Any
+) -> str:
+    entry = more | {"value": None if isinstance(outcome, Failure) else sign * float(outcome.values)}
+    entry |= layout.entries(row)
     if isinstance(outcome, Failure):
         entry |= outcome._asdict()
     else:
         parts = {name: getattr(outcome, field) for name, field in _FIELDS.items()}
         entry |= {name: _encoded(part) for name, part in parts.items() if part is not None}
+    entry |= {"started": as_date(started), "seconds": round(seconds, 6)}
     return json.dumps(entry | {"coordinates": row.tolist()}) + "\n"
+
+
+def as_date(seconds: float) -> str:
+    return datetime.datetime.fromtimestamp(seconds, datetime.UTC).isoformat(timespec="microseconds")
+
+
+def as_seconds(date: str) -> float:
+    return datetime.datetime.fromisoformat(date).timestamp()
+
+
+def outputs_in(entry: dict[str, Any]) -> dict[str, Any]:
+    """Return by their keys whatever the function gave beside its value."""
+    return {name: _decoded(entry[name]) for name in _FIELDS if name in entry}
 
 
 def evaluation_in(entry: dict[str, Any], sign: int) -> tuple[tuple[float, ...], Outputs | Failure]:
@@ -36,7 +49,7 @@ def evaluation_in(entry: dict[str, Any], sign: int) -> tuple[tuple[float, ...], 
     coordinates = tuple(map(float, entry["coordinates"]))
     if entry["value"] is None:
         return coordinates, Failure(entry["error"], entry["traceback"])
-    parts = {field: _decoded(entry[name]) for name, field in _FIELDS.items() if name in entry}
+    parts = {_FIELDS[name]: part for name, part in outputs_in(entry).items()}
     return coordinates, Outputs(sign * float(entry["value"]), **parts)
 
 
