@@ -25,6 +25,8 @@ hypothesis.settings.load_profile("seeded")
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
+MAPS = Path("/proc/self/maps")
+MOST_MAPS = 20_000  # of the 65,530 that Linux allows
 QUICKLY = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     QUICKLY["xla_cpu_use_fusion_emitters"] = False
@@ -86,4 +88,6 @@ def one_core_each(request, monkeypatch):
 def release_programs():
     """A process can hold only so many compiled programs before it runs out of memory maps."""
     yield
-    forget_programs()
+    # Forgetting costs time, since JAX then traces its own functions again.
+    if not MAPS.exists() or MAPS.read_bytes().count(b"\n") > MOST_MAPS:
+        forget_programs()

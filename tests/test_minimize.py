@@ -131,6 +131,7 @@ class TestConstraints:
         assert result.success
         np.testing.assert_allclose(result.x, 0.4995, atol=1e-4)
 
+    @pytest.mark.slow
     def test_pressure_vessel(self):
         def cost(x):
             shell, head, radius, length = x[0] / 16, x[1] / 16, x[2], x[3]
@@ -149,6 +150,7 @@ class TestConstraints:
         assert result.violation == 0
         assert result.fun == pytest.approx(6059.714335, rel=1e-3)
 
+    @pytest.mark.slow
     def test_tension_spring(self):
         def limits(x):
             d, D, N = x

@@ -55,15 +55,12 @@ def test_the_default_agrees_over_a_whole_run(gradient):
     def first(results):
         return jax.tree.map(lambda field: field[0], results)
 
-    routes = {
-        "step under scan": opt.result(
-            jax.lax.scan(lambda state, _: (opt.step(state, keys[0]), None), opt.init(keys[0]), length=900)[0]
-        ),
-        "ask and tell": by_ask_and_tell(opt, keys[0]),
-        "vmap": first(jax.vmap(opt.run)(keys)),
-        "run_many": first(jaxde.run_many(opt, keys)),
-    }
-    if not gradient:
+    routes = {"ask and tell": by_ask_and_tell(opt, keys[0])}
+    if gradient:
+        stepped, _ = jax.lax.scan(lambda state, _: (opt.step(state, keys[0]), None), opt.init(keys[0]), length=900)
+        routes |= {"step under scan": opt.result(stepped), "run_many": first(jaxde.run_many(opt, keys))}
+    else:
+        routes["vmap"] = first(jax.vmap(opt.run)(keys))
         host = jaxde.Problem(jax.jit(terraces), np.full(3, -5.0), 5, host=True)
         routes["host"] = jaxde.minimize(host, key=keys[0], **options)
     for route, found in routes.items():

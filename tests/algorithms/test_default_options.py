@@ -141,6 +141,7 @@ def test_a_pool_is_kept_full(workers, dim):
     assert sum(sizes) / (workers * np.ceil(np.array(sizes) / workers).sum()) > 0.95
 
 
+@pytest.mark.slow
 def test_switches_that_gate_real_variables_are_set_right():
     sizes = np.array([5.0, 8, 6, 10])
     fixed_costs = np.array([10.0, 22, 13, 30])

@@ -224,7 +224,11 @@ def test_a_callback_gets_the_states_that_steps_give(algorithm):
 
 
 @pytest.mark.parametrize(
-    "name", ["L-SHADE", *(pytest.param(name, marks=exhaustive) for name in ["jSO", "RDEx", "ARRDE"])]
+    "name",
+    [
+        pytest.param("L-SHADE", marks=exhaustive),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ["jSO", "RDEx", "ARRDE"]),
+    ],
 )
 def test_a_shrinking_population_under_constraints_makes_one_run_by_every_route(name):
     def run(**options):

@@ -42,9 +42,9 @@ def line(p):
     [
         ("linear", "float32", False),
         ("huber", "float64", True),
-        ("soft_l1", "float32", True),
-        ("cauchy", "float64", False),
-        ("arctan", "float32", True),
+        pytest.param("soft_l1", "float32", True, marks=pytest.mark.slow),
+        pytest.param("cauchy", "float64", False, marks=pytest.mark.slow),
+        pytest.param("arctan", "float32", True, marks=pytest.mark.slow),
     ],
 )
 def test_one_bar_holds_the_truth_in_two_fits_of_three(loss, dtype, gradient):

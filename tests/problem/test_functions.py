@@ -304,7 +304,7 @@ class TestNamesAndModels:
         if library == "equinox":
             model = eqx.nn.MLP(1, 1, 2, 1, activation=jnp.tanh, key=KEY)
         else:
-            from flax import nnx
+            nnx = pytest.importorskip("flax.nnx", reason="Flax may lag behind the newest JAX", exc_type=ImportError)
 
             rngs = nnx.Rngs(0)
             layers = nnx.Linear(1, 2, rngs=rngs), nnx.tanh, nnx.Dropout(0.5, deterministic=True, rngs=rngs)

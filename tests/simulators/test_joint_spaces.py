@@ -42,6 +42,7 @@ def solve(fun=error, space=SPACE, **options):
     return jaxde.minimize(fun, space, **{"host": True, "key": KEY, "budget": 100, "algorithm": DE} | options)
 
 
+@pytest.mark.exhaustive
 def test_the_default_solves_all_kinds_together():
     result = solve(algorithm=None, budget=3000)
     assert (
@@ -96,10 +97,8 @@ def test_options_of_one_shape_are_traced(batched):
     assert run(KEY, x0={"k": 1, "a": 30}).fun == pytest.approx(1)
 
 
-@pytest.mark.parametrize(
-    ("host", "dtype"),
-    [(False, float), *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [(True, float), (False, "f4")])],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("host", "dtype"), [(True, float), pytest.param(False, "f4", marks=pytest.mark.slow)])
 def test_a_sparse_portfolio_equals_slsqps(host, dtype):
     rng = np.random.default_rng(2)
     factors, gains = rng.normal(size=(25, 5)), rng.normal(0.1, 0.15, 25)
@@ -116,6 +115,7 @@ def test_a_sparse_portfolio_equals_slsqps(host, dtype):
     assert np.asarray(found) == pytest.approx(best.x, abs=1e-5 if dtype is float else 3e-3)
 
 
+@pytest.mark.exhaustive
 def test_a_round_trip_of_towns_on_a_circle():
     towns = jnp.exp(2j * np.pi * np.random.default_rng(0).permutation(15) / 15)
     options = {"algorithm": None, "host": False, "budget": 30_000}

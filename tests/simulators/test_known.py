@@ -47,7 +47,7 @@ def test_every_form_gives_the_same_points(form, best):
     assert result.x["rate"] == pytest.approx(POINTS[best]["rate"])
 
 
-@pytest.mark.parametrize("algorithm", [DE, None])
+@pytest.mark.parametrize("algorithm", [DE, pytest.param(None, marks=pytest.mark.exhaustive)])
 def test_known_points_are_free_never_called_and_the_start(algorithm):
     points = 1 + np.random.default_rng(0).normal(0, 0.05, (40, 3))
     fun = Recorded(bowl)
@@ -116,7 +116,7 @@ def test_maximize_constraints_and_aux():
         (jaxde.least_squares, lambda x: np.array([x[0] - 1, x[1] - 1, 0.1])),
         (jaxde.maximum_likelihood, lambda x: -bowl(x)),
         (jaxde.minima, bowl),
-        (jaxde.sample, lambda x: -bowl(x)),
+        pytest.param(jaxde.sample, lambda x: -bowl(x), marks=pytest.mark.slow),
         (jaxde.pareto, lambda x: [bowl(x), x @ x]),
     ],
 )

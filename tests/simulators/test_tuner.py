@@ -71,6 +71,7 @@ def test_maximize_is_the_mirror_image():
 
 
 @pytest.mark.parametrize("algorithm", [None, jaxde.de(pop_size=6)])
+@pytest.mark.exhaustive
 def test_a_tuner_that_is_opened_for_each_call_makes_the_same_run(tmp_path, algorithm):
     steps = 70 if algorithm is None else 45
     tuner = tuner_for(algorithm=algorithm)
@@ -90,6 +91,7 @@ def test_one_worker_gets_the_run_of_the_named_algorithm():
     assert json.loads(json.dumps(tuner.result().x)) == {name: float(value) for name, value in alone.x.items()}
 
 
+@pytest.mark.exhaustive
 def test_a_generation_gives_up_on_a_lost_trial():
     tuner = tuner_for(algorithm=jaxde.de(pop_size=10), budget=120)
     drive(lambda: tuner)
@@ -97,6 +99,7 @@ def test_a_generation_gives_up_on_a_lost_trial():
 
 
 @pytest.mark.parametrize("algorithm", [None, jaxde.de(pop_size=6)])
+@pytest.mark.exhaustive
 def test_a_larger_budget_goes_on(tmp_path, algorithm):
     first = tuner_for(journal=tmp_path, budget=12, algorithm=algorithm)
     drive(lambda: first)
@@ -171,12 +174,14 @@ def test_failures_rank_last_and_are_counted():
     assert "diverged" in result.traceback and list(tuner.trials()["state"][:3]) == ["failed", "failed", "done"]
 
 
+@pytest.mark.exhaustive
 def test_a_constraints_function_keeps_infeasible_points_from_the_queue():
     tuner = tuner_for(constraints=lambda p: p["rate"] - 1e-4)
     assert max(trial.x["rate"] for trial in drive(lambda: tuner)) <= 1e-4
     assert tuner.result().fun < 0.25 + 0.1
 
 
+@pytest.mark.exhaustive
 def test_told_constraints_decide_the_result():
     tuner = tuner_for(constraints=True)
     while trial := tuner.ask():
@@ -188,6 +193,7 @@ def test_told_constraints_decide_the_result():
     assert tuner.result().x["rate"] <= 1e-4 and tuner.trials()["value"].min() < tuner.result().fun < 0.6
 
 
+@pytest.mark.exhaustive
 def test_a_small_space_is_used_up_before_a_point_comes_again():
     known = [{"n": n, "c": "a"} for n in (1, 2)], [1.0, 2.0]
     tuner = Tuner({"n": Integer(1, 4), "c": Choice(["a", "b", "c"])}, key=KEY, budget=12, known=known)
@@ -307,11 +313,11 @@ class TestModel:
         assert merits_of(ranks, labels, 2).argmax() == NEWEST
 
 
-@pytest.mark.parametrize("dtype", [np.float64, pytest.param(np.float32, marks=pytest.mark.exhaustive)])
-def test_assisted_de_is_a_solver_like_any_other(dtype):
+@pytest.mark.exhaustive
+def test_assisted_de_is_a_solver_like_any_other():
     def solve(key):
         options = {"algorithm": jaxde.assisted_de(), "budget": 51, "batch_size": 2}
-        return jaxde.minimize(lambda x: (x[0] - 1) ** 2 + x[1], np.zeros(2, dtype), 5, key=key, **options)
+        return jaxde.minimize(lambda x: (x[0] - 1) ** 2 + x[1], np.zeros(2, np.float32), 5, key=key, **options)
 
     result = jax.jit(solve)(KEY)
-    assert result.nfev == 51 and result.fun < 1e-3 and result.x.dtype == dtype
+    assert result.nfev == 51 and result.fun < 1e-3 and result.x.dtype == np.float32

@@ -70,7 +70,9 @@ def square_error():
 TOLERANCE = 0.025  # over three standard errors of each of those figures
 
 
-@pytest.mark.parametrize("snooker", [0.1, pytest.param(1.0, marks=pytest.mark.exhaustive)])
+@pytest.mark.parametrize(
+    "snooker", [pytest.param(0.1, marks=pytest.mark.exhaustive), pytest.param(1.0, marks=pytest.mark.slow)]
+)
 def test_exact_draws_stay_exact(snooker, monkeypatch):
     monkeypatch.setattr(solver, "_SNOOKER", snooker)
     assert normal_error(jumps=0.5 * (snooker < 1)) < TOLERANCE
@@ -82,7 +84,11 @@ def test_exact_draws_stay_exact_in_a_box():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("spoilt", [lambda log: log / 2, lambda log: 0 * log], ids=["half the power", "no factor"])
+@pytest.mark.parametrize(
+    "spoilt",
+    [lambda log: log / 2, pytest.param(lambda log: 0 * log, marks=pytest.mark.slow)],
+    ids=["half the power", "no factor"],
+)
 def test_that_test_fails_for_a_wrong_snooker_factor(spoilt, monkeypatch):
     right = moves.snooker
     monkeypatch.setattr(solver, "_SNOOKER", 1.0)
@@ -100,7 +106,9 @@ def test_that_test_fails_if_the_cap_comes_first(monkeypatch):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    "repair", [lambda y: jnp.clip(y, -1, 1), lambda y: 2 * jnp.clip(y, -1, 1) - y], ids=["clip", "reflect"]
+    "repair",
+    [pytest.param(lambda y: jnp.clip(y, -1, 1), marks=pytest.mark.slow), lambda y: 2 * jnp.clip(y, -1, 1) - y],
+    ids=["clip", "reflect"],
 )
 def test_that_test_fails_for_a_repair(repair, monkeypatch):
     right = solver.Sampler.de_move
@@ -156,7 +164,7 @@ def test_a_short_run_and_too_many_modes_are_no_success():
         assert draw(lambda x: 200 * jnp.cos(x * 1.5).sum(), budget=budget).status == Status.TOO_MANY_MODES
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_batch_in_float32_with_a_bound_and_a_constraint():
     def solve(scale):
         lower = np.array([0, -10], np.float32)

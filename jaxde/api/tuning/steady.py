@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Self
 
@@ -11,7 +12,7 @@ from jax import Array
 from jaxde._base.module import Module, static
 from jaxde._base.programs import compiled
 from jaxde.api.tuning.ledger import Ledger
-from jaxde.operators import Box, Generation, Points, Rng
+from jaxde.operators import Box, Generation, Points, Rng, latin_hypercube
 from jaxde.optimizer.binding import task_of
 from jaxde.problem import Problem
 from jaxde.solvers.assisted.model import Shape
@@ -38,8 +39,8 @@ class _Settings(Module):
 
 
 @compiled
-def _sample(settings: _Settings, key: Array, number: Array) -> Array:
-    return settings.solver.sample(Rng(key, number, "sample", settings.dtype), settings.box)
+def _sample(settings: _Settings, rows: Array, key: Array, number: Array) -> Array:
+    return latin_hypercube(Rng(key, number, "sample", settings.dtype), len(rows), settings.box)
 
 
 @compiled
@@ -59,7 +60,8 @@ class Steady:
     def __init__(self, problem: Problem, key: np.ndarray, budget: int, workers: int):
         task = task_of(problem, budget, 1, has_x0=False)
         solver = AssistedDE().bind(task)
-        solver = solver.replace(first_size=max(solver.first_size, min(workers, budget)))
+        self._design_size = max(solver.first_size, min(workers, budget))
+        solver = solver.replace(first_size=0)  # so that one program serves every budget
         self._settings = _Settings(
             solver=solver, box=problem.box.inner(~task.integers), integers=problem.layout.integers
         )
@@ -68,15 +70,15 @@ class Steady:
 
     def candidates(self, ledger: Ledger) -> Iterator[np.ndarray]:
         """Yield points for the next trial, best first."""
-        settings = self._settings
+        sample = functools.partial(_sample, self._settings, np.zeros(self._design_size), self._key)
         taken = len(ledger.rows) + len(ledger.open)
-        if taken < settings.solver.first_size:
-            yield np.asarray(_sample(settings, self._key, np.uint32(0)))[taken]
+        if taken < self._design_size:
+            yield np.asarray(sample(np.uint32(0)))[taken]
         elif len(ledger.rows) > 1:
             yield from self._bred(ledger)
         for turn in range(1, _FURTHER_SAMPLES + 1):
             number = (ledger.handed_out * _FURTHER_SAMPLES + turn) % 2**32
-            yield from np.asarray(_sample(settings, self._key, np.uint32(number)))
+            yield from np.asarray(sample(np.uint32(number)))
 
     def _bred(self, ledger: Ledger) -> np.ndarray:
         if self._fitted is None or self._fitted[0] is not ledger.fitted_archive:
