@@ -21,6 +21,7 @@ nav:
       - reference/solvers.md
       - reference/operators.md
       - reference/studies.md
+      - reference/journals.md
       - references.md
       - contributing.md
 
@@ -45,7 +46,7 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^(traced|read_as|has_switches)$"]  # what is shown is promised, and these are internal
+            filters: ["!^_", "!^(traced|read_as|record|has_switches)$"]  # what is shown is promised, and these are internal
             extensions: [scripts/docs/equations.py, scripts/docs/fields.py]
             docstring_section_style: list
             # Arguments that share a description are written on one line, and types are in the signatures.

@@ -43,6 +43,31 @@ def job(folder: Path) -> None:
     print(result.x, result.fun, result.nfev, result.failures, "journal", zlib.crc32("".join(lines).encode()))
 
 
+def tuner_job(folder: Path) -> None:
+    """Print each trial's number once its value is told."""
+    tuner = jaxde.Tuner({"a": (0, 1), "n": jaxde.Integer(1, 9)}, key=jax.random.key(0), budget=10**6, journal=folder)
+    waiting = tuner.open_trials
+    while True:
+        waiting += [tuner.ask() for _ in range(WORKERS - len(waiting))]
+        trial = waiting.pop(random.randrange(WORKERS))
+        tuner.tell(trial.number, trial.x["a"] + trial.x["n"])
+        print(trial.number, flush=True)
+
+
+def kill_tuners() -> None:
+    told = []
+    with tempfile.TemporaryDirectory() as parent:
+        for _ in range(KILLS):
+            with subprocess.Popen([sys.executable, __file__, f"{parent}/tuner"], stdout=subprocess.PIPE) as process:
+                told += [int(process.stdout.readline()) for _ in range(random.randint(1, 30))]
+                time.sleep(random.uniform(0, 0.05))
+                process.kill()
+                told += map(int, process.stdout.read().split(b"\n")[:-1])
+        table = jaxde.trials(f"{parent}/tuner").set_index("trial")
+    kept = (table["value"] == table["x.a"] + table["x.n"])[told].sum()
+    print(f"a tuner was killed {KILLS} times, and has {kept} of the {len(told)} values that it was told")
+
+
 def main() -> None:
     with tempfile.TemporaryDirectory() as parent:
 
@@ -65,4 +90,8 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    job(Path(sys.argv[1])) if sys.argv[1:] else main()
+    if sys.argv[1:]:
+        (tuner_job if sys.argv[1].endswith("tuner") else job)(Path(sys.argv[1]))
+    else:
+        kill_tuners()
+        main()

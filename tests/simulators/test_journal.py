@@ -72,10 +72,10 @@ def test_a_second_run_in_the_same_process_is_refused(tmp_path):
 @pytest.mark.parametrize(("more", "calls"), [(0, 27), (30, 27), (-1, 26)], ids=["whole", "torn", "no newline"])
 def test_only_what_is_missing_is_evaluated(tmp_path, more, calls):
     whole, _ = solve(journal=tmp_path)
-    before = contents(tmp_path)
+    before = jaxde.trials(tmp_path).drop(columns=["started", "seconds"])
     keep_lines(tmp_path, 33, more)
     result, made = solve(journal=tmp_path)
-    assert (result.fun, made) == (whole.fun, calls) and contents(tmp_path) == before
+    assert (result.fun, made) == (whole.fun, calls) and jaxde.trials(tmp_path)[before.columns].equals(before)
 
 
 def test_a_larger_budget_continues_the_run(tmp_path):

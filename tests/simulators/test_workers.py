@@ -17,7 +17,7 @@ import pytest
 
 import jaxde
 from jaxde import Status
-from jaxde.storage.journal.folder import Folder
+from jaxde.storage.journal.line_file import LineFile
 
 from helpers import KEY, Recorded, bowl, dies_near_one, fails_above_two
 
@@ -109,12 +109,12 @@ def test_ctrl_c_while_a_value_is_recorded_loses_none_that_has_arrived(tmp_path, 
             future.set_result(function(*arguments))
             return future
 
-    def interrupted(folder, text):
+    def interrupted(file, text):
         monkeypatch.undo()
         signal.raise_signal(signal.SIGINT)
-        folder.append(text)
+        file.append(text)
 
-    monkeypatch.setattr(Folder, "append", interrupted)
+    monkeypatch.setattr(LineFile, "append", interrupted)
     fun = Recorded(bowl)
     result = solve(fun, executor=AtOnce(), journal=tmp_path)
     assert (result.status, result.nfev, len(lines(tmp_path))) == (Status.INTERRUPTED, 20, 20)

@@ -1,4 +1,4 @@
-"""One evaluation as a line of JSON. docs/reference/files.md describes the format."""
+"""One evaluation as a line of JSON. docs/reference/journals.md describes the format."""
 
 from __future__ import annotations
 
