@@ -6,6 +6,7 @@ from jaxde._base.space import Choice, Integer, Log, Permutation, Real, Simplex
 from jaxde._compat.modules import MOVED as _MOVED
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
+from jaxde.algorithms.cnepsin import lshade_cnepsin
 from jaxde.algorithms.code import code
 from jaxde.algorithms.default import default_algorithm, relay
 from jaxde.algorithms.epsde import epsde
@@ -15,9 +16,10 @@ from jaxde.algorithms.jade import agde, jade, jade_eig
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.lsrtde import lsrtde
 from jaxde.algorithms.names import algorithm, algorithm_names
+from jaxde.algorithms.nl_shade_rsp import nl_shade_rsp
 from jaxde.algorithms.opposition import ode
 from jaxde.algorithms.quasi_reflection import rede, rejade, rejde, reshade
-from jaxde.algorithms.rdex import rdex
+from jaxde.algorithms.rdex import rde26, rdex
 from jaxde.algorithms.recipe import Archive, Recipe
 from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
@@ -112,12 +114,14 @@ __all__ = [
     "levenberg_marquardt",
     "load",
     "lshade",
+    "lshade_cnepsin",
     "lsrtde",
     "maximize",
     "maximum_likelihood",
     "minima",
     "minimize",
     "multi_start",
+    "nl_shade_rsp",
     "ode",
     "operators",
     "orshade",
@@ -125,6 +129,7 @@ __all__ = [
     "phase",
     "plot",
     "quasi_newton",
+    "rde26",
     "rdex",
     "rede",
     "rejade",

@@ -52,9 +52,10 @@ def pack_contest(
     for number, count in components.items():
         data[f"f{number}_shift"] = np.loadtxt(folder / f"shift_data_{number}.txt", ndmin=2)[:count, : max(dims)]
         for dim in dims:
-            data[f"f{number}_matrix_d{dim}"] = np.loadtxt(folder / f"M_{number}_D{dim}.txt").reshape(-1, dim, dim)[
-                :count
-            ]
+            if dim == 2 and number in shuffled:
+                continue
+            matrices = np.loadtxt(folder / f"M_{number}_D{dim}.txt").reshape(-1, dim, dim)
+            data[f"f{number}_matrix_d{dim}"] = matrices[:count]
             if number in shuffled:
                 places = np.loadtxt(folder / f"shuffle_data_{number}_D{dim}.txt").reshape(-1, dim)
                 data[f"f{number}_shuffle_d{dim}"] = (places[:count] - 1).astype(np.uint8)
@@ -72,11 +73,15 @@ def pack_niching() -> dict[str, np.ndarray]:
 
 def main() -> None:
     parts_2017 = dict.fromkeys([1, *range(3, 21)], 1) | dict(enumerate([3, 3, 4, 4, 5, 5, 6, 6, 3, 3], 21))
+    parts_2014 = dict.fromkeys(range(1, 23), 1) | dict(enumerate([5, 3, 3, 5, 5, 5, 3, 3], 23))
+    parts_2020 = dict.fromkeys([1, 2, 3, 4, 6, 7, 16], 1) | {22: 3, 24: 4, 25: 5}
     parts_2022 = dict.fromkeys(range(1, 9), 1) | dict(enumerate([5, 3, 5, 6], 9))
     suites = {
         "cec2005": pack_2005(),
         "cec2013": pack_2013(),
+        "cec2014": pack_contest(2014, parts_2014, {*range(17, 23), 29, 30}, (2, 10, 20, 30, 50, 100)),
         "cec2017": pack_contest(2017, parts_2017, {*range(11, 21), 29, 30}, (10, 30, 50, 100)),
+        "cec2020": pack_contest(2020, parts_2020, {4, 6, 16}, (5, 10, 15, 20)),
         "cec2022": pack_contest(2022, parts_2022, {6, 7, 8}, (10, 20)),
         "niching": pack_niching(),
     }

@@ -11,16 +11,19 @@ from typing import Any
 from jaxde._base import checks
 from jaxde.algorithms.arrde import arrde
 from jaxde.algorithms.classical import de, degl, dvr_de, trigonometric_de
+from jaxde.algorithms.cnepsin import lshade_cnepsin
 from jaxde.algorithms.code import code
 from jaxde.algorithms.default import relay
 from jaxde.algorithms.epsde import epsde
+from jaxde.algorithms.gde3 import gde3
 from jaxde.algorithms.jade import agde, jade, jade_eig
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.lsrtde import lsrtde
+from jaxde.algorithms.nl_shade_rsp import nl_shade_rsp
 from jaxde.algorithms.opposition import ode
 from jaxde.algorithms.options import preset
 from jaxde.algorithms.quasi_reflection import rede, rejade, rejde, reshade
-from jaxde.algorithms.rdex import rdex
+from jaxde.algorithms.rdex import rde26, rdex
 from jaxde.algorithms.sade import sade
 from jaxde.algorithms.self_adaptive import cobide, dim_jde, jde
 from jaxde.algorithms.shade import lshade, orshade, shade
@@ -61,8 +64,11 @@ _FACTORIES: dict[str, Factory] = {
     "ODE": ode,
     "DEGL": degl,
     "jSO": jso,
+    "LSHADE-cnEpSin": lshade_cnepsin,
+    "NL-SHADE-RSP": nl_shade_rsp,
     "L-SRTDE": lsrtde,
     "RDEx": rdex,
+    "RDE26": rde26,
     "ARRDE": arrde,
     "Relay": relay,
     "CMA-ES": cma_es,
@@ -71,13 +77,15 @@ _ALIASES: dict[str, Factory] = {
     "LSHADE": lshade,
     "LSRTDE": lsrtde,
     "CMAES": cma_es,
+    "L-SHADE-cnEpSin": lshade_cnepsin,
+    "GDE3": gde3,
     "DE": de,
     **{f"DE/{name}": preset(de, name) for name in STRATEGIES},
 }
 
 
 def algorithm_names() -> list[str]:
-    """Every name that `algorithm` takes, apart from aliases and the prefix "U-"."""
+    """Every name that `algorithm` takes, apart from aliases, the prefix "U-", and "GDE3" for several objectives."""
     return list(_FACTORIES)
 
 

@@ -16,7 +16,7 @@ from jaxde.contract import Algorithm, none_as_text
 from jaxde.contract.padding import Paddable, rows_for
 from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.control import Constant, Control, Parameters, parameters_of
-from jaxde.operators.crossover import CROSSOVERS, Crossover
+from jaxde.operators.crossover import CROSSOVERS, Crossover, crossover_in
 from jaxde.operators.eigenvector import Eigenvector
 from jaxde.operators.generation import Generation
 from jaxde.operators.mutation import Mutation, as_mutation, mutants_of
@@ -39,6 +39,8 @@ class Archive(Module):
     store_trials: bool = static(default=False)
 
     def __post_init__(self) -> None:
+        if checks.is_traced(self.rate):
+            raise TypeError("an archive's rate cannot be traced, since it sets the size of an array; pass a number")
         checks.number("archive rate", self.rate, 0, 100)
         checks.flags(overwrite=self.overwrite, store_trials=self.store_trials)
 
@@ -49,10 +51,10 @@ class Archive(Module):
         return round_to_int(self.rate * size.astype(float))
 
 
-def _as_archive(given: Archive | float | None) -> Archive | None:
+def _as_archive(given: Any) -> Archive | None:
     if isinstance(given, Archive):
         return given
-    return Archive(rate=1.0 if given is True else given) if given else None
+    return Archive(rate=1.0 if given is True else given) if checks.is_traced(given) or given else None
 
 
 class Memory(NamedTuple):
@@ -143,7 +145,7 @@ class Recipe(Algorithm, Paddable):
         mutants, mutation_notes = mutants_of(self.mutation, gen, memory.mutation, F)
         if self.repair_mutants:
             mutants = self.repaired(gen, mutants)
-        crossover = checks.function_or_name("crossover", self.crossover, CROSSOVERS)
+        crossover = crossover_in(gen, checks.function_or_name("crossover", self.crossover, CROSSOVERS))
         if self.eigenvector is None:
             trials = crossover(gen.rng, gen.x, mutants, CR)
         else:

@@ -20,6 +20,16 @@ def twenty_per_dimension(dim: int, budget: int) -> int:
     return 20 * dim
 
 
+def thirty_per_dimension(dim: int, budget: int) -> int:
+    """30·D, as in NL-SHADE-RSP."""
+    return 30 * dim
+
+
+def rde26_size(dim: int, budget: int) -> int:
+    """14.5·D, as in RDE26."""
+    return 29 * dim // 2
+
+
 def jso_size(dim: int, budget: int) -> int:
     """25·√D·ln D, as in jSO."""
     return math.floor(25 * math.sqrt(dim) * math.log(dim) + 0.5)
@@ -47,6 +57,8 @@ RULES = {
         ten_per_dimension,
         eighteen_per_dimension,
         twenty_per_dimension,
+        thirty_per_dimension,
+        rde26_size,
         jso_size,
         arrde_size,
         budget_size,

@@ -29,6 +29,12 @@ class ShrinkingOptions(AlgorithmOptions, total=False):
     final_size: int | None
 
 
+class RdexOptions(ShrinkingOptions, total=False):
+    perturbation: ArrayLike | None
+    ordered_from: ArrayLike | None
+    ordered_grows: bool | None
+
+
 class RecipeOptions(ShrinkingOptions, total=False):
     control: Control
     crossover: str | Crossover | None

@@ -32,7 +32,8 @@ def pareto(
     """Find the points between `lower` and `upper` at which no objective can fall without another rising.
 
     `fun` returns two or more values, all of which are to be small; negate one that is to be large. Their units make no
-    difference. The manual's page "Several objectives" is the guide.
+    difference. Those of a dict go in the sorted order of its keys.
+    The manual's page "Several objectives" is the guide.
 
     Args:
         size: the rows of the result, which are the default algorithm's members; 100 unless it is given.

@@ -10,7 +10,18 @@ import numpy as np
 from jax.typing import DTypeLike
 
 from jaxde._base import checks
-from jaxde.benchmarks import bbob, cec2005, cec2006, cec2013, cec2017, cec2022, paper_suites, real_world
+from jaxde.benchmarks import (
+    bbob,
+    cec2005,
+    cec2006,
+    cec2013,
+    cec2014,
+    cec2017,
+    cec2020,
+    cec2022,
+    paper_suites,
+    real_world,
+)
 from jaxde.benchmarks.protocol import Benchmark, Suite
 
 _SUITES = {
@@ -18,8 +29,11 @@ _SUITES = {
     for entry in (
         cec2005.SUITE,
         cec2013.SUITE,
+        cec2014.SUITE,
         cec2017.SUITE,
+        cec2020.SUITE,
         cec2022.SUITE,
+        cec2017.CONTEST,
         bbob.suite(),
         cec2006.SUITE,
         paper_suites.LI_GONG,

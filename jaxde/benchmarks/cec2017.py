@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-import numpy as np
-from jax import Array
+import dataclasses
+from collections.abc import Sequence
 
-from jaxde._base.arithmetic import matmul
-from jaxde.benchmarks.forms import Data, Form, composition, each_rotated, hybrid, rotated, unrotated
+import numpy as np
+
+from jaxde.benchmarks.forms import Data, Form, composition, each_rotated, hybrid, rotated, rotated_lunacek, unrotated
 from jaxde.benchmarks.kernels import (
     ackley,
     cigar,
     discus,
     elliptic,
-    flip,
     grierosen,
     griewank,
     happycat,
@@ -30,19 +30,13 @@ from jaxde.benchmarks.kernels import (
 )
 from jaxde.benchmarks.protocol import Definition, Suite, fractions_of_budget
 
-
-def _lunacek(x: Array, data: Data) -> Array:
-    t = flip(0.1 * (x - data.centres[0]), data.centres[0])
-    return lunacek(t, matmul(t, data.matrices[0].T))
-
-
 _FORMS: dict[int, Form] = {
     1: rotated(cigar),
     3: rotated(zakharov),
     4: rotated(rosen),
     5: rotated(rastrigin),
     6: unrotated(schaffer7),  # the code discards the rotated vector
-    7: _lunacek,
+    7: rotated_lunacek,
     8: rotated(rastrigin),  # the code discards the rounded vector
     9: rotated(lambda z: levy(z - 1)),
     10: rotated(schwefel),
@@ -114,3 +108,18 @@ SUITE = Suite(
     target=1e-8,
     zero_below=1e-8,
 )
+
+
+def contest_counts(dim: int, budget: int) -> list[int]:
+    """The counts at which the contest of 2026 records a run, after its first population."""
+    return list(range(10 * dim, budget + 1, 10 * dim))
+
+
+def is_contest_record(suite: str, counts: Sequence[int] | np.ndarray, dim: int) -> bool:
+    """Say whether a run's recorded counts hold that contest's. A study of CEC2017 may have asked for them."""
+    budget = int(counts[-1])
+    is_meant = suite == "cec2026" or (suite == "cec2017" and budget == SUITE.budget(dim))
+    return is_meant and budget >= 10 * dim and bool(np.isin(contest_counts(dim, budget), counts).all())
+
+
+CONTEST = dataclasses.replace(SUITE, name="cec2026", runs=25, checkpoints=contest_counts)

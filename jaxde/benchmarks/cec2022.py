@@ -21,7 +21,7 @@ from jaxde.benchmarks.kernels import (
     schwefel,
     zakharov,
 )
-from jaxde.benchmarks.protocol import Definition, Suite
+from jaxde.benchmarks.protocol import Definition, Suite, geometric_counts
 
 _FORMS: list[Form] = [
     rotated(zakharov),
@@ -61,11 +61,6 @@ def _define(number: int, dim: int) -> Definition:
     return Definition(lambda x: _FORMS[number - 1](x, data), -100, 100, data.centres[0], bias=_BIASES[number - 1])
 
 
-def _checkpoints(dim: int, budget: int) -> list[int]:
-    """⌊budget·D^(m/5 − 3)⌋, in integers where the exponent is whole, so that the floor loses nothing."""
-    return [int(budget * dim ** (m / 5 - 3)) if m % 5 else budget // dim ** (3 - m // 5) for m in range(16)]
-
-
 SUITE = Suite(
     name="cec2022",
     functions=dict(enumerate(_NAMES + [f"composition-{j}" for j in range(1, 5)], 1)),
@@ -74,7 +69,7 @@ SUITE = Suite(
     dim=10,
     runs=30,
     budget=lambda dim: 200_000 if dim == 10 else 1_000_000,
-    checkpoints=_checkpoints,
+    checkpoints=geometric_counts,
     target=1e-8,
     zero_below=1e-8,
 )

@@ -1,4 +1,4 @@
-"""The forms that CEC2017 and CEC2022 share: shifted and rotated kernels, hybrids and compositions."""
+"""The forms that the suites from CEC2014 on share: shifted and rotated kernels, hybrids and compositions."""
 
 from __future__ import annotations
 
@@ -56,14 +56,20 @@ def unrotated(kernel: k.Kernel) -> Form:
     return lambda x, data: _scaled(kernel, x - data.centres[0])
 
 
-def hybrid(kernels: Sequence[Callable], tenths: Sequence[int]) -> Form:
-    """The sum of kernels over blocks of the rotated and shuffled coordinates."""
+def rotated_lunacek(x: Array, data: Data) -> Array:
+    t = k.flip(0.1 * (x - data.centres[0]), data.centres[0])
+    return k.lunacek(t, matmul(t, data.matrices[0].T))
+
+
+def hybrid(kernels: Sequence[Callable], tenths: Sequence[int], takes_rest: int = -1) -> Form:
+    """The sum of kernels over blocks of the rotated and shuffled coordinates. All but one are rounded up."""
 
     def form(x: Array, data: Data) -> Array:
         o, shuffled = data.centres[0], data.matrices[0][data.shuffles[0]]
         start, values = 0, []
-        for kernel, share in zip(kernels, tenths, strict=True):
-            n = share * len(o) // 10
+        sizes = [-(-share * len(o) // 10) for share in tenths]
+        sizes[takes_rest] -= sum(sizes) - len(o)
+        for kernel, n in zip(kernels, sizes, strict=True):
             # Quirks of the code: schaffer7 reads the first entries and not its block, and lunacek takes its
             # signs from the first entries of the centre.
             block = matmul(x - o, (shuffled[:n] if kernel is k.schaffer7 else shuffled[start : start + n]).T)

@@ -66,6 +66,11 @@ def fractions_of_budget(*percentages: int) -> Callable[[int, int], list[int]]:
     return lambda dim, budget: [budget * percentage // 100 for percentage in percentages]
 
 
+def geometric_counts(dim: int, budget: int) -> list[int]:
+    """⌊budget·D^(m/5 − 3)⌋, in integers where the exponent is whole, so that the floor loses nothing."""
+    return [int(budget * dim ** (m / 5 - 3)) if m % 5 else budget // dim ** (3 - m // 5) for m in range(16)]
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Suite:
     """Numbered functions and their protocol.
@@ -97,6 +102,8 @@ class Suite:
 
     def number(self, function: int | str) -> int:
         """The number of a function given as 9, "F9" or by its name."""
+        if named := [number for number, name in self.functions.items() if name == function]:
+            return named[0]
         if isinstance(function, str):
             digits = re.fullmatch(r"(?:c?f|rwp)?\s*(\d+)", function.strip().lower())
             if digits is None:

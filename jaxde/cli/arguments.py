@@ -47,7 +47,8 @@ def parser() -> argparse.ArgumentParser:
         "'JADE', 'U-JADE:pop_size=50', 'JADE:p=[0.05,0.2]' or 'mymodule:my_variant'",
         dest="algorithms",
     )
-    run.add_argument("--suite", "--problem", help="a suite's name, or 'mymodule:my_problem'")
+    run.add_argument("--suite", "--problem", help="a suite's name, or 'mymodule:my_problem' for one or several")
+    run.add_argument("--target", type=float, metavar="ERROR", help="for your own problems, stop a run at this error")
     _repeatable(run, "--dim", "DIM", "the dimension", type=_count)
     run.add_argument(
         "--no-stop-early",
@@ -67,7 +68,15 @@ def parser() -> argparse.ArgumentParser:
     design = report.add_mutually_exclusive_group()
     design.add_argument("--baseline", metavar="LABEL", help="test every other algorithm against this one")
     design.add_argument("--proposed", metavar="LABEL", help="test this algorithm against each of the others")
-    _repeatable(report, "--with", "CSV", "results from another program", dest="others", type=Path, default=[])
+    _repeatable(
+        report,
+        "--with",
+        "PATH",
+        "another program's runs: a CSV file, or a folder",
+        dest="others",
+        type=Path,
+        default=[],
+    )
     _repeatable(
         report,
         "--at",
@@ -87,6 +96,30 @@ def parser() -> argparse.ArgumentParser:
     _add_selection(export)
     export.add_argument("--format", required=True, type=str.lower, choices=list(FORMATS))
     export.add_argument("--out", type=Path, metavar="DIR", help="default: DIR/export-FORMAT")
+
+    tune = command("tune", commands.tune, "tune the numbers of a variant, and test the winner on held-out functions")
+    tune.add_argument("algorithm", metavar="SPEC", help="the variant with its starting values, such as 'JADE:p=0.05'")
+    _repeatable(
+        tune, "--range", "NAME=LOW:HIGH", "an option to tune, with ':log' for a log scale", dest="ranges", required=True
+    )
+    tune.add_argument("--suite", "--problem", required=True, help="a suite's name, or 'mymodule:my_problems'")
+    tune.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder for the held-out study")
+    tune.add_argument("--functions", help="those to train on (default: every second one)")
+    tune.add_argument("--held-out", metavar="FUNCTIONS", help="those to test on (default: all others)")
+    tune.add_argument("--dim", type=_count, help="the dimension")
+    tune.add_argument("--budget", type=_count, metavar="N", help="evaluations per run (default: the protocol's)")
+    tune.add_argument("--settings", type=_count, metavar="N", help="how many to try (default: 48)")
+    tune.add_argument("--runs", type=_count, metavar="N", help="per setting and training function (default: 3)")
+    tune.add_argument("--test-runs", type=_count, metavar="N", help="per held-out function (default: 25)")
+    tune.add_argument("--seed", type=_count, metavar="N", help="default: 0")
+    _add_process(tune)
+
+    complexity = command("complexity", commands.complexity, "time algorithms for a contest's table of complexity")
+    _repeatable(complexity, "--algorithm", "SPEC", "as for run", dest="algorithms", required=True)
+    complexity.add_argument("--suite", default="cec2026", help="default: cec2026")
+    _repeatable(complexity, "--dim", "DIM", "the dimension", type=_count)
+    complexity.add_argument("--functions", help="such as 1-5,9 (default: all)")
+    complexity.add_argument("--out", type=Path, metavar="DIR", help="write the table here too, in every format")
 
     remove = command("remove", commands.remove, "delete algorithms and their runs from a study's folder")
     remove.add_argument("folder", type=Path, metavar="DIR")
@@ -122,6 +155,10 @@ def _add_running(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--cuda-graphs", action="store_true", help="make each batch of runs one CUDA graph (never yet run)"
     )
+    _add_process(command)
+
+
+def _add_process(command: argparse.ArgumentParser) -> None:
     cache = command.add_mutually_exclusive_group()
     cache.add_argument(
         "--cache", type=Path, metavar="DIR", help="keep compiled programs here (default: in your cache folder)"

@@ -9,11 +9,12 @@ import shutil
 import textwrap
 from typing import Any
 
-from jaxde import algorithm_names, benchmarks
+from jaxde import Log, Real, algorithm_names, benchmarks
 from jaxde import study as studies
 from jaxde._base import checks
 from jaxde.benchmarks.protocol import as_ranges
 from jaxde.study import Results, Study, paper_names, report_text, run_study, write_report
+from jaxde.study.planning import specs
 from jaxde.study.planning.plan import paper_file
 from jaxde.study.reporting import index_events
 from jaxde.study.reporting.formats import as_text
@@ -35,7 +36,7 @@ def _given(arguments: argparse.Namespace) -> dict[str, Any]:
         "seed",
         "trace",
     )
-    names += ("record_at", "shared_start")
+    names += ("record_at", "shared_start", "target")
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
 
 
@@ -125,6 +126,42 @@ def export(arguments: argparse.Namespace) -> None:
     out = arguments.out or arguments.folder / f"export-{arguments.format}"
     files = studies.export(_as_asked(Results.load(arguments.folder), arguments), out, arguments.format)
     print(f"Wrote {len(files):,} files to {out}")
+
+
+def _range(text: str, start: dict[str, str]) -> tuple[str, Any]:
+    """Whole ends stand for whole numbers, unless the option starts as a fraction or its range begins at 0."""
+    name, _, rest = (part.strip() for part in text.partition("="))
+    is_log = rest.lower().endswith(":log")
+    ends = [specs.parse_value(part.strip()) for part in rest.split(":")[: -1 if is_log else None]]
+    if not name or len(ends) != 2 or not all(type(end) in (int, float) for end in ends):
+        raise ValueError(f"--range {text!r} must be written as NAME=LOW:HIGH, as in F=0.1:1 or p=0.01:0.5:log")
+    is_real = ends[0] == 0 or float in map(type, [*ends, specs.parse_value(start.get(name, ""))])
+    if not is_real:
+        return name, tuple(ends)
+    return name, Log(*ends) if is_log else Real(*ends)
+
+
+def tune(arguments: argparse.Namespace) -> None:
+    start = specs.name_and_options(arguments.algorithm)[1]
+    ranges = dict(_range(text, start) for text in arguments.ranges)
+    if len(ranges) < len(arguments.ranges):
+        raise ValueError("an option has two ranges; give it one")
+    names = ("functions", "held_out", "dim", "budget", "settings", "runs", "test_runs", "seed")
+    options = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    tuning = studies.tune(
+        arguments.algorithm, ranges, arguments.suite, arguments.out, progress=not arguments.quiet, **options
+    )
+    print(brief_text(tuning.results, _width()))
+    print("\n".join(textwrap.fill(line, _width(), break_on_hyphens=False) for line in str(tuning).splitlines()))
+
+
+def complexity(arguments: argparse.Namespace) -> None:
+    from jaxde.study.running import complexity as timing
+
+    table = timing.complexity(Study(**_given(arguments), runs=1, budget=timing.EVALUATIONS, stop_early=False))
+    print(as_text(table, _width()))
+    if arguments.out:
+        write_table(table, arguments.out)
 
 
 def remove(arguments: argparse.Namespace) -> None:

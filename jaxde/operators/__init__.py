@@ -18,7 +18,7 @@ from jaxde.operators.archive import add_to_archive, empty_archive
 from jaxde.operators.box import Box, latin_hypercube, uniform
 from jaxde.operators.constraints import EpsilonLevel, newton_steps
 from jaxde.operators.control import Bimodal, Constant, Control, Parameters, PerDimensionF, SelfAdaptive
-from jaxde.operators.crossover import binomial, binomial_mask, exponential, no_crossover
+from jaxde.operators.crossover import binomial, binomial_mask, exponential, no_crossover, sees_generation
 from jaxde.operators.dominance import dominance_table, dominates, is_on_front, survivors, violations_of
 from jaxde.operators.donors import (
     ExponentialRanks,
@@ -60,6 +60,7 @@ from jaxde.operators.related_mutation import (
 )
 from jaxde.operators.repair import clip, midpoint, no_repair, redraw, redraw_near, reflect, wrap
 from jaxde.operators.selection import Outcome, compare, select
+from jaxde.operators.sinusoidal import Sinusoidal, SuccessWindow, planned_generations
 
 if TYPE_CHECKING:
     from jaxde.solvers.cma.covariance import CovarianceAdaptation
@@ -110,7 +111,9 @@ __all__ = [
     "Rng",
     "RunningMeans",
     "SelfAdaptive",
+    "Sinusoidal",
     "SuccessHistory",
+    "SuccessWindow",
     "Trigonometric",
     "TwoRanges",
     "add_differences",
@@ -135,6 +138,7 @@ __all__ = [
     "no_crossover",
     "no_repair",
     "ordered_step",
+    "planned_generations",
     "principal_axes",
     "prune_by_area",
     "prune_by_crowding",
@@ -143,6 +147,7 @@ __all__ = [
     "redraw_near",
     "reflect",
     "sample_around",
+    "sees_generation",
     "select",
     "static",
     "survivors",

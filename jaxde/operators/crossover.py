@@ -6,6 +6,7 @@ CR is one number, or one per row.
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,6 +15,19 @@ from jax.typing import ArrayLike
 from jaxde.operators.random import Rng
 
 Crossover = Callable[[Rng, Array, Array, ArrayLike], Array]
+
+
+def sees_generation(crossover: Callable[..., Array]) -> Callable[..., Array]:
+    """Mark a crossover that is called as `crossover(gen, targets, mutants, CR)`, with the whole `Generation`."""
+    vars(crossover)["sees_generation"] = True
+    return crossover
+
+
+def crossover_in(gen: Any, crossover: Callable[..., Array]) -> Crossover:
+    """Return a crossover that takes an `Rng`, whichever kind this is."""
+    if not getattr(crossover, "sees_generation", False):
+        return crossover
+    return lambda rng, *arguments: crossover(gen, *arguments)
 
 
 def _distance_from_random_coordinate(rng: Rng, rows: int, dim: int) -> Array:

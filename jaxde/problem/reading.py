@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxde._base import checks
 from jaxde._base.layout import unmasked
 from jaxde._base.module import Module, static
 from jaxde._base.types import PyTree
@@ -71,6 +72,14 @@ class LogDensity(Negated):
         return "sample"
 
 
+def _in_order_of_names(objectives: dict) -> list[Any]:
+    """JAX sorts the keys of any dict that passes through `jit` or `vmap`, so only that order can be relied on."""
+    names = sorted(objectives)
+    if list(objectives) != names:
+        checks.warn(f"the front's columns are {names}, in sorted order; list the objectives so too", UserWarning)
+    return [objectives[name] for name in names]
+
+
 class Objectives(Reading):
     """The objective returns several values, which are the columns. The first stands in where one value is needed."""
 
@@ -91,8 +100,10 @@ class Objectives(Reading):
         return kept
 
     def __call__(self, returned: Any, shape: tuple[int, ...], xp: ModuleType) -> tuple[Any, PyTree]:
-        if returned is None or isinstance(returned, dict | str):
+        if returned is None or isinstance(returned, str):
             raise TypeError(f"fun gave a {type(returned).__name__}; it must give a list or an array of objectives")
+        if isinstance(returned, dict):
+            returned = tuple(_in_order_of_names(returned))
         returned = unmasked(returned)
         is_by_objective = bool(shape) and isinstance(returned, tuple)
         columns = xp.stack(returned, axis=-1) if is_by_objective else xp.asarray(returned)

@@ -9,10 +9,12 @@ from jaxde.study.reporting.report import report_text, write_report
 from jaxde.study.running.replaying import replay
 from jaxde.study.running.runner import remove_algorithms, run_study
 from jaxde.study.storing.results import Results
+from jaxde.study.tuning import Tuning, tune
 
 __all__ = [
     "Results",
     "Study",
+    "Tuning",
     "export",
     "paper_names",
     "remove_algorithms",
@@ -20,6 +22,7 @@ __all__ = [
     "report_text",
     "run_study",
     "statistics",
+    "tune",
     "write_report",
 ]
 

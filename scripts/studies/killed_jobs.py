@@ -45,6 +45,10 @@ def job(folder: Path) -> None:
 
 def tuner_job(folder: Path) -> None:
     """Print each trial's number once its value is told."""
+    import jax
+
+    import jaxde
+
     tuner = jaxde.Tuner({"a": (0, 1), "n": jaxde.Integer(1, 9)}, key=jax.random.key(0), budget=10**6, journal=folder)
     waiting = tuner.open_trials
     while True:
@@ -55,6 +59,8 @@ def tuner_job(folder: Path) -> None:
 
 
 def kill_tuners() -> None:
+    import jaxde
+
     told = []
     with tempfile.TemporaryDirectory() as parent:
         for _ in range(KILLS):

@@ -129,3 +129,29 @@ def test_protocols():
 def test_bad_names(arguments, message):
     with pytest.raises(ValueError, match=message):
         benchmarks.get(*arguments)
+
+
+@pytest.mark.exhaustive
+def test_cec2014_against_pygmo():
+    """scripts/studies/beside_oracles.py has every dimension."""
+    import pygmo
+
+    for function in range(1, 31):
+        x, reference = samples("cec2014", function, 10), pygmo.problem(pygmo.cec2014(function, 10))
+        assert_matches("cec2014", function, 10, x, [reference.fitness(row)[0] for row in x], 1e-8)
+
+
+@pytest.mark.exhaustive
+def test_cec2020_against_minionpy():
+    """At 15 dimensions the blocks of the hybrids must be rounded."""
+    import minionpy
+
+    for function in range(1, 11):
+        x = samples("cec2020", function, 15)
+        assert_matches("cec2020", function, 15, x, minionpy.CEC2020Functions(function, 15)(x.tolist()), 1e-8)
+
+
+@pytest.mark.parametrize(("suite", "function", "dim"), [("cec2014", 17, 2), ("cec2014", 30, 2), ("cec2020", 7, 5)])
+def test_a_function_with_more_blocks_than_fit_is_refused(suite, function, dim):
+    with pytest.raises(ValueError, match="not defined for dim"):
+        benchmarks.get(suite, function, dim)

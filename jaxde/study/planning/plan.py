@@ -19,8 +19,10 @@ import numpy as np
 from jaxde._base import checks
 from jaxde._base.module import replace_unchecked
 from jaxde._base.text import read_text
+from jaxde.benchmarks.cec2017 import is_contest_record
 from jaxde.contract import Solver
 from jaxde.optimizer import MOST_EVALUATIONS, Optimizer
+from jaxde.problem import Problem
 from jaxde.study.planning import problems, specs, sweeps
 from jaxde.study.planning.blame import blaming
 
@@ -63,6 +65,10 @@ class Cell:
         keys = np.array([_key(self.seed, self.suite, *place, run) for run in range(self.stored + 1, self.runs + 1)])
         return keys ^ _key(self.place.algorithm) if self.shared_start else keys
 
+    @property
+    def least(self) -> float:
+        return problems.least_of(self.source, self.place.function, self.place.dim)
+
     def optimizer(self) -> Optimizer:
         problem = problems.problem_of(self.source, self.place.function, self.place.dim, self.family)
         # A suite's functions share programs. The number of runs plays no part, so that a cell can grow.
@@ -71,7 +77,7 @@ class Cell:
             self.algorithm,
             problem,
             self.budget,
-            target=self.target,
+            target=None if self.target is None else self.target + self.least,
             history_at=self.checkpoints,
             trace=self.trace,
             expected_runs=sharing,
@@ -93,11 +99,13 @@ class Study:
             labels; or a mapping from labels to specifications or `Solver` objects. Lists in a specification
             sweep: "JADE:p=[0.05,0.2],c=[0.1,0.3]" is four algorithms.
         suite: the name of a suite; or a `Problem`, or "mymodule:my_problem" for one or a function that makes one.
+            A mapping from names to such problems is a suite of your own. A pair (problem, least value) gives errors.
         functions: numbers and names, or text such as "1-5,9".
         dim: one dimension or several.
         runs, budget: per cell, and evaluations per run.
         seed: from which every run's key is derived.
         stop_early: whether a run stops at the protocol's target error.
+        target: that error, for problems of your own whose least values are known.
         compare: pairs (algorithm, baseline) of labels to test. By default each "U-" form meets its twin, or
             else every algorithm meets the first.
         trace: record F, CR, the success rate and more along each run: see `State`.
@@ -135,6 +143,7 @@ class Study:
         compare_at: int | Mapping[int | str, Any] | None = None,
         shared_start: bool = False,
         claim: str = "",
+        target: float | None = None,
     ):
         dims: list[Any] = list(dim) if isinstance(dim, list | tuple) and dim else [dim]
         with jax.enable_x64(True):
@@ -160,8 +169,10 @@ class Study:
         self.compare_at = self._counts_by_function(compare_at)
         counts = [self._count("record_at", count) for count in np.atleast_1d(np.asarray(record_at, object))]
         self.record_at = sorted({*counts, *self.compare_at.values()})
+        self._first_sizes: dict[tuple[str, int, int], int | None] = {}
         self.claim = str(claim)
-        self.target = self.suite.target if stop_early else None
+        self.target = self.suite.target if target is None else self._checked_target(target)
+        self.target = self.target if stop_early else None
         self.title = str(title)
         self.published = published
         if published is not None:
@@ -171,6 +182,36 @@ class Study:
             for entry in (compare if isinstance(compare, list | tuple) else [compare])
             for pair in self._pairs(entry)
         ]
+
+    def _checked_target(self, target: float) -> float:
+        checks.number("target", target, 0)
+        if not problems.is_own(self.source):
+            raise ValueError(
+                f"target is for problems of your own, and {self.suite.name} has its protocol; leave it out"
+            )
+        for own in self.own_problems().values():
+            if own.least is None:
+                raise ValueError(f"target is an error, and {own.name} has no least value; give (problem, least value)")
+        return float(target)
+
+    def own_problems(self) -> dict[tuple[int, int], problems.Own]:
+        """The user's problems in this study, by function and dimension."""
+        with jax.enable_x64(True):
+            suites = {
+                dim: problems.own_problems(self.source, dim) for dim in self.budgets if problems.is_own(self.source)
+            }
+        return {(number, dim): own[number] for dim, own in suites.items() for number in self.functions}
+
+    def first_size(self, label: str, dim: int, budget: int) -> int | None:
+        """The evaluations of an algorithm's first population, if the study records the counts of the 2026 contest."""
+        if (label, dim, budget) not in self._first_sizes:
+            is_contest = is_contest_record(self.suite.name, self._checkpoints(dim, budget), dim)
+            self._first_sizes[label, dim, budget] = self._first_size(label, dim, budget) if is_contest else None
+        return self._first_sizes[label, dim, budget]
+
+    def _first_size(self, label: str, dim: int, budget: int) -> int:
+        with jax.enable_x64(True), blaming(label):
+            return Optimizer(self.algorithms[label], Problem(None, np.zeros(dim), 1), budget).setup.first_count
 
     def _count(self, name: str, given: Any) -> int:
         count = checks.whole_number(name, int(given) if isinstance(given, str) and given.isdigit() else given)
@@ -239,6 +280,8 @@ class Study:
         """The cell of one of these algorithms, on any function and dimension of the suite."""
         algorithm = self.algorithms[place.algorithm]
         checkpoints = self._checkpoints(place.dim, budget)
+        if first_size := self.first_size(place.algorithm, place.dim, budget):
+            checkpoints = tuple(sorted({first_size, *checkpoints}))
         return Cell(
             place,
             algorithm,

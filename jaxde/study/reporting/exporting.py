@@ -16,6 +16,7 @@ from jaxde._base import checks
 from jaxde._base.files import write_text
 from jaxde._base.text import slug
 from jaxde.study.planning.plan import Place
+from jaxde.study.reporting.contest import contest_record
 from jaxde.study.storing.results import Results
 
 Files = Iterator[tuple[str, str]]
@@ -65,6 +66,7 @@ def _for_contests(results: Results, names: dict[str, str]) -> Files:
             table = np.vstack([np.maximum(table, 1e-8), results.evaluations[place]])
         elif suite.zero_below is not None:
             table = np.where(table <= suite.zero_below, 0, table)
+        table = table if (record := contest_record(results, place)) is None else record.T
         text = "".join(" ".join(f"{value:.16e}" for value in row) + "\n" for row in table)
         yield f"{names[place.algorithm]}_{place.function}_{_dim(results, place)}.txt", text
 

@@ -56,6 +56,40 @@ def rank_sum(errors: ArrayLike, baseline: ArrayLike) -> RankSum:
     return RankSum("=" if p >= ALPHA else "+" if effect > 0.5 else "-", p, effect)
 
 
+def stratified_rank_sum(pairs: Sequence[tuple[ArrayLike, ArrayLike]]) -> tuple[float, float]:
+    """Test errors against a baseline's on several functions at once (van Elteren 1960).
+
+    Return the mean chance that a run beats a run of the baseline on the same function, and the two-sided p.
+    """
+    excess = variance = 0.0
+    for errors, baseline in pairs:
+        ranks = scipy.stats.rankdata(np.concatenate([_ordered(errors), _ordered(baseline)]))
+        count = np.size(errors)
+        excess += (ranks[:count] - ranks.mean()).sum() / (len(ranks) + 1)
+        variance += count * (len(ranks) - count) * ranks.var(ddof=1) / len(ranks) / (len(ranks) + 1) ** 2
+    effect = float(np.mean([rank_sum(*pair).effect for pair in pairs]))
+    return effect, float(2 * scipy.stats.norm.sf(abs(excess) / variance**0.5)) if variance else 1.0
+
+
+def u_scores(curves: Sequence[ArrayLike]) -> tuple[np.ndarray, np.ndarray]:
+    """Return each algorithm's points for accuracy and for speed on one function, as in the CEC contest of 2026.
+
+    An algorithm has a row for each run, with its least error so far at the same counts as all others. Every pair of
+    runs awards a point to the lower final error, and one to the run that first reached the higher of the two.
+    """
+    tables = [np.atleast_2d(_ordered(each)) for each in curves]
+    runs = np.concatenate(tables)
+    finals = runs[:, -1]
+    # The place at which the row's run reached the worse of its own and the column's final error.
+    arrivals = np.array([np.searchsorted(-run, -np.maximum(run[-1], finals)) for run in runs])
+
+    def points(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+        by_run = ((ours < theirs) + (ours == theirs) / 2).sum(axis=1) - 0.5  # a run does not meet itself
+        return np.bincount(np.repeat(range(len(tables)), list(map(len, tables))), by_run)
+
+    return points(finals[:, None], finals[None]), points(arrivals, arrivals.T)
+
+
 def _exact_p(sample: np.ndarray, ranks: np.ndarray) -> float:
     """Twice the share of all choices from `ranks` whose sum is as far out as the sample's. SciPy's ignores ties."""
     doubled, observed = (2 * ranks).astype(int), int(2 * sample.sum())  # tied ranks may end in a half

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxde import benchmarks
 from jaxde.benchmarks.protocol import as_ranges
 from jaxde.study.planning.plan import Place
-from jaxde.study.reporting import statistics
+from jaxde.study.reporting import contest, statistics
 from jaxde.study.reporting.published import paper_pairs, published_cells, published_marks, published_pairs
+from jaxde.study.storing.manifest import problem_key
 from jaxde.study.storing.results import Results, twins_among
 
 MISSING = "n/a"
@@ -77,10 +77,27 @@ def which_error(results: Results) -> str:
     for count in sorted(set(results.counts.values())):
         functions = sorted(function for function in everywhere if results.counts.get(function) == count)
         names = ", ".join(f"F{span}" for span in as_ranges(functions).split(","))
-        parts.append(f"the error after {count:,} evaluations" + f" on {names}" * (set(functions) != everywhere))
+        parts.append(
+            f"the {results.measure} after {count:,} evaluations" + f" on {names}" * (set(functions) != everywhere)
+        )
     if everywhere - results.counts.keys():
-        parts.append("the final error" + " on the other functions" * bool(parts))
+        parts.append(f"the final {results.measure}" + " on the other functions" * bool(parts))
     return ", and ".join(parts)
+
+
+def in_plural(results: Results) -> str:
+    return results.measure.replace("error", "errors").replace("value", "values")
+
+
+def legend_of(results: Results, dim: int) -> str:
+    """The names of the user's problems, and which of them have values in place of errors."""
+
+    def named(number: int) -> str:
+        entry = results.manifest["problems"].get(problem_key(number, dim), {})
+        is_odd = entry.get("least") is None and results.measure != "value"
+        return f"F{number} is {results.manifest['functions'].get(str(number))}" + " (values)" * is_odd
+
+    return ", ".join(map(named, results.functions(dim))) + "."
 
 
 def _marked_columns(pairs: list[tuple[str, str]]) -> tuple[dict[str, tuple[str, str]], str]:
@@ -122,17 +139,20 @@ def _errors(results: Results, dim: int, tests: dict) -> Table:
     if pairs:
         rows.append([TALLY, *(tally([t.mark for t in tests[pairs[x]].values()]) if x in pairs else "" for x in labels)])
     note = f"Mean ± standard deviation of {which_error(results)}.{marks_note}"
-    return Table("errors", "Errors", note, ["function", *labels], rows, bold=frozenset(bold))
+    if len(results.manifest["problems"]) > 1:
+        note += f" {legend_of(results, dim)}"
+    return Table("errors", in_plural(results).capitalize(), note, ["function", *labels], rows, bold=frozenset(bold))
 
 
 def _feasibility(results: Results, dim: int) -> Table:
-    """For CEC2006, whose `dim` is 0, and wherever a run is infeasible."""
+    """For CEC2006, and wherever a run is infeasible."""
     labels = results.started(dim)
     target = results.manifest["settings"]["target"]
-    is_wanted = not dim or any(
+    success = results.suite.success
+    is_wanted = success is not None or any(
         place.dim == dim and violations.any() for place, violations in results.violations.items()
     )
-    level = target if dim else benchmarks.suite(results.manifest["settings"]["suite"]).success
+    level = target if success is None else success
 
     def shares(cells: list[np.ndarray]) -> str:
         if not cells:
@@ -238,17 +258,34 @@ def _verdicts(results: Results, dim: int, tests: dict) -> Table:
     return Table("verdicts", "The paper's verdicts", note, header, rows, labels=2)
 
 
-def _ranks(labels: list[str], test: statistics.Friedman) -> Table:
+def _ranks(labels: list[str], test: statistics.Friedman, measure: str) -> Table:
     rows = [
         [labels[j], f"{test.ranks[j]:.2f}", _p(test.p_against_best[j])] for j in np.argsort(test.ranks, kind="stable")
     ]
     note = (
-        "By mean error, on the functions that all have finished; 1 is best. "
+        f"By mean {measure}, on the functions that all have finished; 1 is best. "
         + f"Friedman's test that all are alike gives p = {_p(test.p)}. " * (not math.isnan(test.p))
         + "Holm p is from Friedman's post-hoc z-test of each average rank against the best, with Holm's correction. "
         "That test sees only ranks, so its p differs from the signed-rank test's for the same pair."
     )
     return Table("ranks", "Average ranks", note, ["algorithm", "rank", "Holm p against the best"], rows)
+
+
+def _u_scores(results: Results, dim: int) -> Table:
+    labels, functions, points = contest.u_scores(results, dim)
+    totals = np.sum(points, axis=0)
+    order = np.argsort(-totals, kind="stable") if functions and labels[1:] else ()
+    rows = [[labels[j], *(f"{score:,.1f}" for score in (totals[j], *points[:, j]))] for j in order]
+    note = (
+        f"The score of the CEC contest of 2026 on {len(functions)} functions; more is better. Each pair of runs gives "
+        "a point for accuracy to the lower final error, and one for speed to the run that first reached the higher one. "
+        "A score depends on which algorithms take part."
+    )
+    sizes = {len(results.errors[Place(label, function, dim)]) for label in labels for function in functions}
+    note += " The numbers of runs differ, which favours those with more." * (len(sizes) > 1)
+    if lacking := [label for label in results.started(dim) if label not in labels]:
+        note += f" Left out, with no record after every 10·D evaluations: {', '.join(lacking)}."
+    return Table("u_scores", "U-scores", note, ["algorithm", "U-score", "accuracy", "speed"], rows)
 
 
 def _published(results: Results, dim: int) -> Table:
@@ -308,7 +345,8 @@ def tables(results: Results) -> list[Table]:
         labels, ranking = average_ranks(results, dim)
         made = [_verdicts(results, dim, tests), _pairs(results, dim, tests)]
         made += _at_stated_counts(results, dim)
-        made += [_ranks(labels, ranking)] if ranking else []
+        made += [_u_scores(results, dim)]
+        made += [_ranks(labels, ranking, results.measure)] if ranking else []
         made += [_errors(results, dim, tests), _feasibility(results, dim), _published(results, dim)]
         made += [_effects(results, dim, tests)] if tests else []
         found += [at_dim(table, dim) for table in made if table.rows]

@@ -25,7 +25,7 @@ def brief_text(results: Results, width: int = 120) -> str:
             blocks.append(_disagreeing(table, width))
         elif f"verdicts{dim}" in names:  # they say what the other tables would, beside the paper
             blocks += [formats.as_text(table, width)] * (kind == "verdicts")
-        elif kind in ("pairs", "pairs_at_counts"):
+        elif kind in ("pairs", "pairs_at_counts", "u_scores"):
             blocks.append(formats.as_text(table, width))
         elif kind in ("errors", "feasibility"):
             is_small = len(table.rows) <= _MAX_ROWS and len(formats.column_groups(table, width)) == 1

@@ -53,7 +53,9 @@ def compute_on_cluster(
             lambda: {name: importlib.metadata.version(name) for name in ("jaxde", "jax")}
         ).values():
             _check_versions(versions)
-        modules = dict(filter(None, map(specs.user_module, [study.source, *study.specs.values()])))
+        modules = dict(
+            filter(None, map(specs.user_module, [*problems.references_in(study.source), *study.specs.values()]))
+        )
         for file in modules.values():
             # A package has to be installed on the workers; a lone file can be sent.
             if not (Path(file).parent / "__init__.py").exists():

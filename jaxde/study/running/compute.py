@@ -8,6 +8,7 @@ import functools
 import importlib.metadata
 import itertools
 import platform
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, NoReturn
@@ -21,6 +22,7 @@ from jaxde.optimizer import batch
 from jaxde.results.result import Result
 from jaxde.study.planning.blame import blaming
 from jaxde.study.planning.plan import Cell, Place
+from jaxde.study.planning.problems import is_own
 from jaxde.study.running.side_by_side import side_by_side
 from jaxde.study.running.tasks import Fitting, Task, joined, one_by_one
 from jaxde.study.storing.runs import Runs
@@ -52,13 +54,16 @@ def environment() -> dict[str, str]:
 
 def runs_that_fit(cells: list[Cell], memory: int) -> Fitting:
     """By algorithm and dimension. It raises whatever would stop a cell from starting, before any work."""
-    fitting = {}
+    fitting: Fitting = {}
     devices = jax.local_devices()
     device = None if batch.is_lone_cpu(devices) else devices[0]
     with jax.enable_x64(True):
-        for (label, dim), cell in {(cell.place.algorithm, cell.place.dim): cell for cell in cells}.items():
+        # One function of a suite stands for all, but each of the user's problems may have any size.
+        kinds = {(*cell.place[::2], is_own(cell.source) and cell.place.function): cell for cell in cells}
+        for (label, dim, _), cell in kinds.items():
             with blaming(f"{label} at {dim}D" if dim else label, cell.algorithm):
-                fitting[label, dim] = batch.runs_that_fit(cell.optimizer(), memory, device)
+                runs = batch.runs_that_fit(cell.optimizer(), memory, device)
+            fitting[label, dim] = min(runs, fitting.get((label, dim), runs))
     return fitting
 
 
@@ -67,10 +72,17 @@ def _gathered(cell: Cell, parts: list[Result]) -> Finished:
     if Status.NAN_TRIALS in result.status:
         run = np.argmax(result.status == Status.NAN_TRIALS)
         raise ValueError(f"run {cell.stored + run + 1} ended in generation {result.nit[run]}. {result.message[run]}")
-    errors = np.where(result.violation > 0, np.inf, result.fun)
+    with jax.enable_x64(True):
+        least = cell.least
+    errors = np.where(result.violation > 0, np.inf, result.fun - least)
+    if least and errors.min() < -1e-6 * abs(least):
+        warnings.warn(
+            f"{cell.place} found {errors.min() + least:.10g}, below its least value of {least:.10g}", stacklevel=1
+        )
     solutions = np.concatenate([leaf.reshape(len(errors), -1) for leaf in result.x], axis=1)
     counts = np.array(cell.checkpoints)
-    runs = Runs(errors, result.nfev, counts, result.history, cell.keys(), result.violation, solutions, result.traces)
+    curves = result.history - least
+    runs = Runs(errors, result.nfev, counts, curves, cell.keys(), result.violation, solutions, result.traces)
     return cell, runs, environment()
 
 
@@ -96,7 +108,7 @@ def _divided(cells: list[Cell], fitting: Fitting, method: Method) -> tuple[list[
     options = batch.compile_options(devices, method.cuda_graphs)
     is_batched = bool(options) or not batch.is_lone_cpu(devices) if method.side_by_side is None else method.side_by_side
     with jax.enable_x64(True):
-        if not cells[0].optimizer().is_traceable:
+        if not all(cell.optimizer().is_traceable for cell in (cells if is_own(cells[0].source) else cells[:1])):
             if options or method.side_by_side:
                 raise ValueError("a problem with host=True can neither run side by side nor be a CUDA graph")
             return one_by_one(cells, devices), 1

@@ -58,10 +58,11 @@ def replay(
     cell = dataclasses.replace(study.cell(place, checkpoints[-1]), checkpoints=checkpoints, trace=trace)
     with jax.enable_x64(True):
         result = jax.tree.map(lambda field: field[0], run_many(cell.optimizer(), runs.keys[run - 1 : run]))
-    if not np.allclose(result.history, runs.curves[run - 1], rtol=1e-6, atol=0, equal_nan=True):
+        least = cell.least
+    if not np.allclose(result.history - least, runs.curves[run - 1], rtol=1e-6, atol=0, equal_nan=True):
         warnings.warn(
-            f"this run ends at {result.fun:.6g} and the stored one at {runs.errors[run - 1]:.6g}; rounding, which "
-            "differs between devices, versions and ways of batching, has sent it another way",
+            f"this run ends at {result.fun - least:.6g} and the stored one at {runs.errors[run - 1]:.6g}; rounding, "
+            "which differs between devices, versions and ways of batching, has sent it another way",
             stacklevel=2,
         )
     return result
@@ -80,5 +81,6 @@ def _study_of(manifest: Manifest, place: Place) -> Study:
         budget=fixed[f"budget at {place.dim}D"],
         seed=fixed["seed"],
         stop_early=fixed["target"] is not None,
+        target=fixed["target"] if manifest["problems"] else None,
         shared_start="shared_start" in manifest["algorithms"][place.algorithm],
     )

@@ -48,7 +48,8 @@ def side_by_side(
     alike: dict[Any, dict[int, list[Cell]]] = collections.defaultdict(lambda: collections.defaultdict(list))
     for cell in cells:
         source = cell.source if isinstance(cell.source, str) else id(cell.source)
-        function = None if cell.place.dim else cell.place.function  # those have their own numbers of constraints
+        # A user's problems, and those with dimensions of their own, may differ in their constraints too.
+        function = None if cell.place.dim and not problems.is_own(cell.source) else cell.place.function
         numbers, structure = jax.tree.flatten(cell.optimizer().setup.outline())
         alike[source, function, structure, *map(np.shape, numbers)][cell.place.function].append(cell)
 

@@ -17,6 +17,7 @@ from jax import Device
 from jaxde.optimizer import batch
 from jaxde.results.result import Result
 from jaxde.study.planning.plan import Cell
+from jaxde.study.planning.problems import is_own
 
 Item = TypeVar("Item")
 Fitting = dict[tuple[str, int], int]
@@ -66,8 +67,8 @@ def _in_families(cells: list[Cell]) -> list[list[Cell]]:
     """The cells in groups that share a program; those that differ only in numbers are in one group."""
     groups: dict[object, list[Cell]] = collections.defaultdict(list)
     for (_, dim), column in itertools.groupby(cells, lambda cell: (cell.place.algorithm, cell.place.dim)):
-        # Functions of different dimensions share nothing.
-        for members in in_equal_parts(list(column), FAMILY_SIZE if dim else 1):
+        # Functions of different dimensions share nothing, and nor do the user's own.
+        for members in in_equal_parts(list(column), FAMILY_SIZE if dim and not is_own(cells[0].source) else 1):
             family = tuple(cell.place.function for cell in members)
             alike = jax.tree.structure(members[0].algorithm), family, dim
             groups[alike] += [dataclasses.replace(cell, family=family) for cell in members]

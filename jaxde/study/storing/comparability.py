@@ -68,13 +68,20 @@ def _plain(text: str) -> str:
     return re.sub(r"[\W_]", "", text.lower())
 
 
+def is_same_suite(theirs: str, ours: str) -> bool:
+    """The contest of 2026 runs the functions of CEC2017."""
+    return len({_plain(name).replace("cec2026", "cec2017") for name in (theirs, ours)}) == 1
+
+
 def _check_suite(path: Path, name: str, texts: list[str], suite: benchmarks.Suite | None) -> None:
     """A column of any name may say that the runs are from another suite, or from another instance of BBOB."""
     ours = _plain(suite.name) if suite else ""
     suites = set(map(_plain, benchmarks.suite_names()))
     for text in sorted(set(texts)):
         plain = _plain(text) if text.strip()[:1].isalpha() else ""
-        is_other_suite = bool(plain in suites or re.fullmatch(r"cec\d{4}|bbob\d+", plain)) and plain != ours
+        is_other_suite = bool(plain in suites or re.fullmatch(r"cec\d{4}|bbob\d+", plain)) and not is_same_suite(
+            plain, ours
+        )
         if ours.startswith("bbob"):
             is_other_suite = is_other_suite and plain != "bbob"
             is_other_suite |= name in ("instance", "iid") and text.strip() != (ours.removeprefix("bbob") or "1")
@@ -108,12 +115,15 @@ def _check_runs(path: Path, rows: Rows) -> None:
         differing = [name for name, texts in rows.others.items() if texts[earlier] != texts[later]]
         raise ValueError(
             f"{path}, line {rows.lines[later]}: run {rows.runs[later]} of this cell is also on line "
-            f"{rows.lines[earlier]}" + "".join(f", with another value of {name}" for name in differing[:1])
+            f"{rows.lines[earlier]}"
+            + "".join(f", with another value of {name}" for name in differing[:1])
+            + "; a curve needs three rows or more for each run, with the least error so far"
+            * ("evaluations" in differing)
         )
 
 
 @functools.lru_cache(1024)
-def _count(text: str) -> float:
+def count_in(text: str) -> float:
     """A number of evaluations, which may have thousands marked. It is NaN if the text is no number."""
     text = re.sub(r"[\s'’]", "", text)
     text = re.sub("[.,]", "", text) if re.fullmatch(r"[1-9]\d{0,2}([.,]\d{3})+", text) else text
@@ -124,7 +134,7 @@ def _count(text: str) -> float:
 
 
 def _doubts_of_evaluations(path: Path, place: Place, rows: Rows, budget: int | None, solved: float) -> dict[str, str]:
-    counts = np.array(list(map(_count, rows.others["evaluations"])))
+    counts = np.array(list(map(count_in, rows.others["evaluations"])))
     if np.isnan(counts).all():
         return {}
     allowed = budget or np.nanmax(counts)

@@ -20,7 +20,8 @@ from jaxde import benchmarks
 from jaxde._base.text import from_spreadsheet, read_text
 from jaxde.study.planning.plan import Place
 from jaxde.study.planning.problems import built_in_suite
-from jaxde.study.storing.comparability import Rows, check_comparable
+from jaxde.study.storing.comparability import Rows, check_comparable, count_in, is_same_suite
+from jaxde.study.storing.curves import Log, Peer
 from jaxde.study.storing.store import COLUMNS
 
 _NEEDED = ("algorithm", "function", "error")
@@ -193,12 +194,12 @@ def _whole(name: str, cell: str) -> int:
 
 def read_results(
     path: Path,
-    suite: str,
+    suite: benchmarks.Suite,
     dims: list[int],
     encoding: str | None,
     decimal: str | None,
     budgets: Mapping[int, int | None] | None = None,
-) -> dict[Place, np.ndarray]:
+) -> dict[Place, Peer]:
     """Each cell's errors. Only algorithm, function and error are needed, and dim if the study has several.
 
     The rows of a cell must be runs of one experiment, with the study's `budgets`: see `comparability`.
@@ -207,7 +208,7 @@ def read_results(
         raise ValueError(f"decimal={decimal!r} must be '.' or ','")
     groups, separator = _groups(path, encoding)
     decimal = decimal or _decimal_mark(groups, separator, path)
-    protocol = built_in_suite(suite)
+    protocol = built_in_suite(suite.name)
     cells: dict[Place, list[Rows]] = collections.defaultdict(list)
     spellings: dict[str, str] = {}
     for group in groups:
@@ -225,8 +226,29 @@ def read_results(
         rows = Rows(lines, _runs(group, path) if "run" in row else None, errors, group.others)
         cells[place._replace(algorithm=label)].append(rows)
     joined = {place: Rows.joined(parts) for place, parts in cells.items()}
+    logs = {}
+    for place, rows in joined.items():
+        joined[place], logs[place] = _split_into_runs(rows)
     check_comparable(path, joined, protocol, budgets or {})
-    return {place: rows.errors[np.argsort(rows.lines)] for place, rows in joined.items()}
+    return {place: Peer(rows.errors[np.argsort(rows.lines)], logs[place]) for place, rows in joined.items()}
+
+
+def _split_into_runs(rows: Rows) -> tuple[Rows, list[Log]]:
+    """If the rows follow each run as it goes, return the last of each, and their logs."""
+    if rows.runs is None or "evaluations" not in rows.others or len(rows.runs) < 3 * len(np.unique(rows.runs)):
+        return rows, []
+    counts = np.array(list(map(count_in, rows.others["evaluations"])))
+    order = np.lexsort((counts, rows.runs))
+    runs = np.split(order, 1 + np.flatnonzero(np.diff(rows.runs[order])))
+    for run in runs:
+        is_log = (counts[run] >= 0).all() and (np.diff(counts[run]) > 0).all()
+        if not is_log or (rows.errors[run][1:] > rows.errors[run][:-1]).any():
+            return rows, []
+    runs.sort(key=lambda run: rows.lines[run[-1]])
+    ends = [run[-1] for run in runs]
+    others = {name: [texts[j] for j in ends] for name, texts in rows.others.items()}
+    logs = [Log(counts[run].astype(int), rows.errors[run]) for run in runs]
+    return Rows(rows.lines[ends], rows.runs[ends], rows.errors[ends], others), logs
 
 
 @contextlib.contextmanager
@@ -237,8 +259,9 @@ def _at_line(path: Path, number: int) -> Iterator[None]:
         raise ValueError(f"{path}, line {number}: {cause}") from None
 
 
-def _place(row: dict[str, str], suite: str, dims: list[int], protocol: benchmarks.Suite | None) -> Place:
-    if re.sub(r"[\W_]", "", (row.get("suite") or suite).lower()) != re.sub(r"[\W_]", "", suite.lower()):
+def _place(row: dict[str, str], own: benchmarks.Suite, dims: list[int], protocol: benchmarks.Suite | None) -> Place:
+    suite = own.name
+    if not is_same_suite(row.get("suite") or suite, suite):
         raise ValueError(f"the suite is {row['suite']!r}, and the study's is {suite}")
     if _SUMMARY.fullmatch(row["algorithm"].strip(":. ")):
         raise ValueError(
@@ -250,8 +273,9 @@ def _place(row: dict[str, str], suite: str, dims: list[int], protocol: benchmark
             raise ValueError(f"the {name} is empty; every row must name it, and a comment must begin with #")
     if "dim" not in row and len(dims) > 1:
         raise ValueError("the study has several dimensions; add a column dim")
-    function = _whole("function", row["function"]) if row["function"][:1].isdigit() or not protocol else row["function"]
-    number = protocol.number(function) if protocol else int(function)
+    is_number = row["function"][:1].isdigit() and row["function"] not in own.functions.values()
+    function = _whole("function", row["function"]) if is_number else row["function"]
+    number = own.number(function)
     if (
         protocol
         and protocol.own_dims

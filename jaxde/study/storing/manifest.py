@@ -13,7 +13,6 @@ import jax
 
 from jaxde._base.identity import has_users_code
 from jaxde._base.module import first_difference, settings
-from jaxde.problem import Problem
 from jaxde.study.planning import problems
 from jaxde.study.planning.blame import blaming
 from jaxde.study.planning.plan import Study
@@ -27,7 +26,7 @@ def manifest_of(study: Study) -> Manifest:
     fixed = {"suite": study.suite.name, "runs": study.runs, "seed": study.seed, "target": study.target}
     with jax.enable_x64(True):
         algorithms = {label: _entry(study, label) for label in study.specs}
-        own = {f"{dim}D": identity.of_problem(problem) for dim, problem in _own_problems(study).items()}
+        own = {problem_key(*place): _problem_entry(each) for place, each in study.own_problems().items()}
     manifest = {
         "format_version": FORMAT_VERSION,
         "title": study.title,
@@ -51,16 +50,26 @@ def _entry(study: Study, label: str) -> dict[str, Any]:
     spec = study.specs[label]
     algorithm = study.algorithms[label]
     with blaming(label, algorithm):
-        entry = {"spec": spec if isinstance(spec, str) else None} | identity.of_algorithm(algorithm, study.budgets)
+        entry: dict[str, Any] = {"spec": spec if isinstance(spec, str) else None} | identity.of_algorithm(
+            algorithm, study.budgets
+        )
+    sizes = {f"{dim}D": study.first_size(label, dim, budget) for dim, budget in study.budgets.items()}
+    entry |= {"first_sizes": sizes} if any(sizes.values()) else {}
     flags = {"traced": study.trace, "shared_start": study.shared_start}
     return entry | {name: True for name, is_set in flags.items() if is_set}
 
 
-def _own_problems(study: Study) -> dict[int, Problem]:
-    with jax.enable_x64(True):
-        return {
-            dim: problems.problem_of(study.source, 1, dim) for dim in study.budgets if problems.is_own(study.source)
-        }
+def problem_key(number: int, dim: int) -> str:
+    return f"{dim}D" if number == 1 else f"F{number} {dim}D"
+
+
+def _problem_entry(own: problems.Own) -> dict[str, Any]:
+    return {**identity.of_problem(own.problem), "least": own.least}
+
+
+def least_values(manifest: Manifest) -> list[float | None]:
+    """Those of the user's problems, with None where a problem's least value is not known."""
+    return [entry.get("least") for entry in manifest["problems"].values()]
 
 
 def check(path: Path, saved: Manifest, wanted: Manifest, study: Study, kept: Collection[str]) -> None:
@@ -105,10 +114,16 @@ def _algorithm_change(saved: Manifest, wanted: Manifest, study: Study, label: st
 
 
 def _problem_change(saved: Manifest, wanted: Manifest, study: Study) -> str | None:
-    for dim, problem in _own_problems(study).items():
-        now = wanted["problems"][f"{dim}D"]
+    for (number, dim), (_, problem, least) in study.own_problems().items():
+        name = study.suite.functions[number]
+        if (former := saved["functions"].get(str(number), name)) != name:
+            return f"problem {number} was {former!r} and is now {name!r}, so keep the order and add new ones at the end"
+        now = wanted["problems"][problem_key(number, dim)]
         # A problem made for another dimension has other data, but the same source.
-        was: Any = saved["problems"].get(f"{dim}D") or _with_source_of(saved["problems"].values(), now)
+        others = [entry for key, entry in saved["problems"].items() if key == problem_key(number, _dim_in(key))]
+        was: Any = saved["problems"].get(problem_key(number, dim)) or _with_source_of(others, now)
+        if (was.get("least") or 0) != (least or 0):
+            return f"the least value of {name} was {was.get('least')} and is now {least}"
         if "fingerprint" not in was:
             change = first_difference(was["settings"], now["settings"]) or identity.code_change(was, now)
         elif not (
@@ -116,8 +131,12 @@ def _problem_change(saved: Manifest, wanted: Manifest, study: Study) -> str | No
         ):
             _warn_of_unrecorded("the problem")
         if change:
-            return f"for the problem at {dim}D, {change}"
+            return f"for {name if len(study.suite.functions) > 1 else 'the problem'} at {problem.dim}D, {change}"
     return None
+
+
+def _dim_in(key: str) -> int:
+    return int(key.rpartition(" ")[2].removesuffix("D"))
 
 
 def _with_source_of(others: Iterable[dict], entry: dict) -> dict:
@@ -146,7 +165,8 @@ def merged(saved: Manifest, wanted: Manifest, kept: Collection[str]) -> Manifest
     for label in wanted["algorithms"].keys() & kept:
         was = saved["algorithms"][label]
         now = wanted["algorithms"][label]
-        manifest["algorithms"][label] = was | now | {"programs": was.get("programs", {}) | now["programs"]}
+        by_dim = {name: was.get(name, {}) | now[name] for name in ("programs", "first_sizes") if name in now}
+        manifest["algorithms"][label] = was | now | by_dim
     if not kept:
         manifest["problems"] = wanted["problems"]
     return manifest

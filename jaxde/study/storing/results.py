@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import shlex
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,12 +14,15 @@ from typing import Any
 import numpy as np
 
 from jaxde._base import checks
-from jaxde.benchmarks.protocol import as_ranges
+from jaxde.benchmarks.protocol import Suite, as_ranges
 from jaxde.study.planning.plan import Place, check_labels, label_among, labels_among
 from jaxde.study.planning.problems import built_in_suite
 from jaxde.study.planning.specs import parse_functions
 from jaxde.study.storing.comparability import UnlikeRuns
+from jaxde.study.storing.curves import as_curves
 from jaxde.study.storing.foreign import read_results
+from jaxde.study.storing.logs import read_logs
+from jaxde.study.storing.manifest import least_values
 from jaxde.study.storing.store import Folder
 
 _AS_STORED = ("errors", "violations", "solutions", "evaluations", "traces")
@@ -76,6 +80,9 @@ class Results:
     def with_csv(self, path: str | PathLike, *, encoding: str | None = None, decimal: str | None = None) -> Results:
         """These results and another program's, from a file with the columns of results.csv.
 
+        With several rows for each run, at rising `evaluations`, the file gives curves too. So does a folder in
+        IOHanalyzer's format, or one of a contest's text files.
+
         An algorithm whose name is taken gets the file's name after it. `encoding` and `decimal` are needed
         only where the file is ambiguous.
         """
@@ -86,16 +93,32 @@ class Results:
         settings = self.manifest["settings"]
         budgets = {dim: settings.get(f"budget at {dim}D") for dim in self.dims}
         with warnings.catch_warnings(record=True, action="always") as caught:
-            theirs = read_results(file, settings["suite"], self.dims, encoding, decimal, budgets)
+            if file.is_dir() or file.suffix.lower() == ".json":
+                theirs = read_logs(file, self.suite, budgets, encoding)
+            else:
+                theirs = read_results(file, self.suite, self.dims, encoding, decimal, budgets)
         for warning in caught:
             warnings.warn(warning.message, stacklevel=2)
         caveats = (*self.caveats, *(f"{entry.message}." for entry in caught if entry.category is UnlikeRuns))
         added = {}
-        for place, errors in theirs.items():
+        curves = dict(self.curves)
+        evaluations = dict(self.evaluations)
+        for place, (errors, logs) in theirs.items():
             while place.algorithm in taken:
                 place = place._replace(algorithm=f"{place.algorithm} ({file.stem})")
             added[place] = errors
-        return dataclasses.replace(self, errors=self.errors | added, planned=[*self.planned, *added], caveats=caveats)
+            if logs:
+                ours = [counts for other, (counts, _) in self.curves.items() if other.dim == place.dim]
+                curves[place] = as_curves(logs, functools.reduce(np.union1d, ours, np.empty(0, int)))
+                evaluations[place] = np.array([log.counts[-1] for log in logs])
+        return dataclasses.replace(
+            self,
+            errors=self.errors | added,
+            curves=curves,
+            evaluations=evaluations,
+            planned=[*self.planned, *added],
+            caveats=caveats,
+        )
 
     def at(self, count: int, functions: str | int | Iterable[int | str] | None = None) -> Results:
         """With each run's error after `count` evaluations in place of its final one, on these functions or on all.
@@ -104,9 +127,9 @@ class Results:
         infinite error. Violations and solutions, which belong to the end of a run, are left out for those functions.
         """
         count = checks.whole_number("count", count)
-        suite = built_in_suite(self.manifest["settings"]["suite"])
+        suite = self.suite
         known = {place.function for place in self.planned}
-        chosen = known if functions is None or suite is None else known & set(parse_functions(suite, functions))
+        chosen = known if functions is None else known & set(parse_functions(suite, functions))
         if not chosen:
             raise ValueError(f"the study has none of the functions {functions}; it has {as_ranges(sorted(known))}")
         errors = dict(self.errors)
@@ -114,7 +137,7 @@ class Results:
         for place in [place for place in self.errors if place.function in chosen]:
             curves[place] = self._curves_until(place, count)
             errors[place] = np.nan_to_num(curves[place][1][:, -1], nan=np.inf, posinf=np.inf, neginf=-np.inf)
-            if suite is not None and suite.zero_below is not None:
+            if suite.zero_below is not None:
                 errors[place][errors[place] <= suite.zero_below] = 0
 
         def elsewhere(table: dict[Place, Any]) -> dict[Place, Any]:
@@ -191,6 +214,19 @@ class Results:
         return dataclasses.replace(
             self, planned=list(moved.values()), manifest=manifest, former_labels=former, **by_place
         )
+
+    @property
+    def suite(self) -> Suite:
+        """The suite. For problems of your own it has only their names."""
+        name = self.manifest["settings"]["suite"]
+        functions = {int(number): title for number, title in self.manifest["functions"].items()}
+        return built_in_suite(name) or Suite(name, functions, None, self.dims, 0, 0, lambda _: 0)
+
+    @property
+    def measure(self) -> str:
+        """What `errors` holds: the "error", or the "value" itself if a problem's least value is not known."""
+        are_known = {least is not None for least in least_values(self.manifest)}
+        return "error" if False not in are_known else "error or value" if True in are_known else "value"
 
     @property
     def algorithms(self) -> list[str]:

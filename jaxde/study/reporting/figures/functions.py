@@ -19,12 +19,13 @@ from jaxde.study.reporting.figures.style import (
     WIDTH,
     Plot,
     draw,
+    left_out,
     log_scale,
     styles_of,
     with_legend,
     wrapped,
 )
-from jaxde.study.reporting.tables import which_error
+from jaxde.study.reporting.tables import in_plural, which_error
 from jaxde.study.storing.results import Results
 
 _PANELS_PER_ROW = 4
@@ -73,8 +74,8 @@ def _curves(results: Results, dim: int, functions: list[int], lines: dict[Place,
     for function, axes in _panels(results, figure, functions).items():
         own = {place: line for place, line in lines.items() if place.function == function}
         shown = [line if len(labels) <= _MAX_BANDS else line[1] for line in own.values()]
-        zero = results.manifest["settings"]["target"] if name == "error" else None
-        floor = log_scale(axes, shown, zero) if name in ("error", "diversity") else -np.inf
+        zero = results.manifest["settings"]["target"] if name == results.measure else None
+        floor = log_scale(axes, shown, zero) if name in (results.measure, "diversity") else -np.inf
         for place, line in own.items():
             (low, middle, high) = np.maximum(line, floor)
             counts = results.curves[place][0]
@@ -96,6 +97,16 @@ def _band_note(lines: dict[Place, np.ndarray]) -> str:
     return " A band holds their middle half." * (len({place.algorithm for place in lines}) <= _MAX_BANDS)
 
 
+def _scale_note(functions: list[int], scales: list[str]) -> str:
+    linear = [f"F{function}" for function, scale in zip(functions, scales, strict=True) if scale == "linear"]
+    if len(linear) == len(functions):
+        return " The scale is linear."
+    note = " The scale is logarithmic, with zeros on its floor."
+    if linear:
+        note += f" It is linear for {', '.join(linear)}, whose values span less than a decade or are negative."
+    return note
+
+
 def convergence(results: Results, dim: int, mean: bool, functions: list[int] | None = None) -> Plot | None:
     functions = functions or _begun(results, dim)
     lines = {}
@@ -106,9 +117,10 @@ def convergence(results: Results, dim: int, mean: bool, functions: list[int] | N
             lines[place] = np.array([low, curves.mean(axis=0) if mean else middle, high])
     if not lines:
         return None
-    note = f"The {'mean' if mean else 'median'} of the runs' best error so far.{_band_note(lines)}"
-    note += " Zeros lie on the floor of a logarithmic axis."
-    return Plot("convergence", "Convergence", note, _curves(results, dim, functions, lines, "error"))
+    note = f"The {'mean' if mean else 'median'} of the runs' best {results.measure} so far.{_band_note(lines)}"
+    figure = _curves(results, dim, functions, lines, results.measure)
+    note += _scale_note(functions, [axes.get_yscale() for axes in figure.axes]) + left_out(results, dim)
+    return Plot("convergence", "Convergence", note, figure)
 
 
 def trace_plots(results: Results, dim: int, functions: list[int]) -> Iterator[Plot | None]:
@@ -158,6 +170,9 @@ def box_plots(results: Results, dim: int, functions: list[int] | None = None) ->
         axes.set_ylim(len(labels) - 0.4, -0.6)
         axes.tick_params(axis="y", length=0)
         axes.grid(axis="y", color="0.9", linewidth=0.4)
-    figure.supxlabel("error" if results.counts else "final error")
+    figure.supxlabel(results.measure if results.counts else f"final {results.measure}")
     note = f"For each run, {which_error(results)}. A box holds their middle half, and its black line is the median."
-    return Plot("boxes", "Errors" if results.counts else "Final errors", note, figure)
+    note += _scale_note(functions, [axes.get_xscale() for axes in figure.axes])
+    return Plot(
+        "boxes", in_plural(results).capitalize() if results.counts else f"Final {in_plural(results)}", note, figure
+    )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from matplotlib import ticker
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 
 from jaxde.study.planning.plan import Place
 from jaxde.study.reporting import statistics, tables
-from jaxde.study.reporting.figures.style import WIDTH, Plot, draw, styles_of, with_legend, wrapped
+from jaxde.study.reporting.figures.style import WIDTH, Plot, draw, left_out, styles_of, with_legend, wrapped
 from jaxde.study.storing.results import Results
 
 
@@ -24,7 +25,7 @@ def rank_bars(results: Results, dim: int) -> Plot | None:
     axes = figure.add_subplot(xlabel="average rank (1 is best)")
     bars = axes.barh(range(len(labels)), test.ranks[order], tick_label=[labels[j] for j in order], color="0.6")
     axes.bar_label(bars, fmt="%.2f", padding=3)
-    return Plot("average-ranks", "Average ranks", "Friedman's ranks of the mean errors.", figure)
+    return Plot("average-ranks", "Average ranks", f"Friedman's ranks of the mean {tables.in_plural(results)}.", figure)
 
 
 def critical_difference(results: Results, dim: int) -> Plot | None:
@@ -61,8 +62,9 @@ def critical_difference(results: Results, dim: int) -> Plot | None:
     for row, (first, last) in enumerate(groups):
         axes.plot(ranks[[first, last]], [0.5 + 0.45 * row] * 2, color="black", linewidth=2.2, clip_on=False)
     note = (
-        f"Average ranks by mean error on {functions} functions. A thick bar joins algorithms that Nemenyi's test does "
-        f"not tell apart at the 5% level. Friedman's test that all are alike gives p = {test.p:.2g}."
+        f"Average ranks by mean {results.measure} on {functions} functions. A thick bar joins algorithms that "
+        "Nemenyi's test does not tell apart at the 5% level. "
+        f"Friedman's test that all are alike gives p = {test.p:.2g}."
     )
     return Plot("critical-difference", "Critical difference", note, figure)
 
@@ -75,33 +77,40 @@ def runtime_distribution(results: Results, dim: int) -> Plot | None:
     styles = styles_of(results, labels)
     figure = with_legend(WIDTH, 3.4, styles)
     axes = figure.add_subplot(xlabel="evaluations", ylabel="share of targets reached", xscale="log")
-    # A problem of the user's has no known least value, so the best that any run found stands in for it.
-    is_own = bool(results.manifest["problems"])
-    errors = np.concatenate([runs for place, runs in results.errors.items() if place.dim == dim])
-    least = errors[np.isfinite(errors)].min(initial=np.finfo(float).max) if is_own else 0
-    cells = {label: [results.curves[Place(label, function, dim)] for function in functions] for label in labels}
+    cells = [{label: results.curves[Place(label, function, dim)] for label in labels} for function in functions]
+    counts = np.unique(np.concatenate([counts for cell in cells for counts, _ in cell.values()]))
     # Runs that stopped at a target never tried the smaller ones.
-    targets = statistics.TARGETS[statistics.TARGETS >= 0.999 * (results.manifest["settings"]["target"] or 0)]
-    counts = np.unique(np.concatenate([counts for own in cells.values() for counts, _ in own]))
+    usual = statistics.TARGETS[statistics.TARGETS >= 0.999 * (results.manifest["settings"]["target"] or 0)]
+    targets = [usual if results.measure == "error" else _targets_from(cell.values()) for cell in cells]
 
-    def reached(own_counts: np.ndarray, curves: np.ndarray) -> np.ndarray:
+    def reached(own_counts: np.ndarray, curves: np.ndarray, targets: np.ndarray) -> np.ndarray:
         latest = np.searchsorted(own_counts, counts, side="right") - 1
-        return np.where(latest < 0, 0, statistics.targets_reached(curves - least, targets)[latest])
+        return np.where(latest < 0, 0, statistics.targets_reached(curves, targets)[latest])
 
-    shares = np.array([np.mean([reached(*cell) for cell in cells[label]], axis=0) for label in labels])
+    by_function = [[reached(*cell[label], own) for label in labels] for cell, own in zip(cells, targets, strict=True)]
+    shares = np.mean(by_function, axis=0)
     gains = (shares - shares[:, :1]).max(axis=0)
-    for label, share in zip(labels, shares, strict=True):
-        draw(axes, counts, share, styles[label], drawstyle="steps-post")
     first = max(0, int(np.argmax(gains >= gains[-1] / 100)) - 1)  # little happens before
+    for label, share in zip(labels, shares, strict=True):
+        draw(axes, counts[first:], share[first:], styles[label], drawstyle="steps-post")
     axes.set_xlim(counts[first], 1.05 * counts[-1])
     axes.set_ylim(bottom=0)
     _mark_counts(axes)
+    which = f"from 1e2 down to 1e{round(math.log10(usual[-1]))}"
+    if results.measure != "error":
+        which = "spread evenly through the values that any run recorded"
     note = (
-        f"The share of {len(targets)} targets, from 1e2 down to 1e{round(math.log10(targets[-1]))}"
-        f"{' above the best value found' * is_own}, that the runs have "
-        f"reached, over {len(functions)} function{'s' * (len(functions) > 1)}. Each step is at a recorded count."
+        f"The share of {len(targets[0])} targets, {which}, that the runs have reached, over {len(functions)} "
+        f"function{'s' * (len(functions) > 1)}. Each step is at a recorded count.{left_out(results, dim)}"
     )
     return Plot("ecdf", "Runtime distribution", note, figure)
+
+
+def _targets_from(cell: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Without a least value, or a scale, only the runs can say which values are hard to reach."""
+    values = np.unique(np.concatenate([curves[np.isfinite(curves)] for _, curves in cell]))
+    levels = np.linspace(0, 1, len(statistics.TARGETS))
+    return np.quantile(values, levels, method="nearest") if len(values) else np.full(len(levels), -np.inf)
 
 
 def _mark_counts(axes: Axes) -> None:

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from jaxde.study.planning import specs
 from jaxde.study.reporting import tables
-from jaxde.study.reporting.figures.style import WIDTH, Plot, line_styles, wrapped
+from jaxde.study.reporting.figures.style import WIDTH, Plot, line_styles
 from jaxde.study.storing.results import Results
 
 _MAX_LINES = 8
@@ -108,7 +108,7 @@ def sweep_plots(results: Results, dim: int) -> Iterator[Plot]:
             others = {label: rank for label, rank in ranks.items() if label not in members}
             columns = min(3, len(numeric))
             rows = math.ceil(len(numeric) / columns)
-            figure = Figure((min(WIDTH, 3.6 * columns), 2.6 * rows), layout="constrained")
+            figure = Figure((min(WIDTH, 3.6 * columns), 2.9 * rows), layout="constrained")
             for j, key in enumerate(numeric, 1):
                 axes = figure.add_subplot(rows, columns, j)
                 _effect(axes, key, points, np.array([ranks[label] for label in members]))
@@ -127,11 +127,11 @@ def _mark_others(axes: Axes, ranks: dict[str, float]) -> None:
     low, high = axes.get_ylim()
     labels: dict[float, list[str]] = {}
     for label, rank in sorted(ranks.items(), key=lambda entry: entry[1]):
-        labels.setdefault(next((near for near in labels if rank - near < (high - low) / 14), rank), []).append(label)
+        labels.setdefault(next((near for near in labels if rank - near < (high - low) / 8), rank), []).append(label)
     for rank, own in labels.items():
-        text = textwrap.shorten(", ".join(own), 60, placeholder=" …") if own[1:] else wrapped(own[0], 40)
+        text = textwrap.fill(textwrap.shorten(", ".join(own), 32, placeholder=" …"), 16)
         axes.annotate(
-            text, (0.5, rank), (0, 2), xycoords=("axes fraction", "data"), textcoords="offset points", ha="center"
+            text, (1, rank), (3, 0), xycoords=("axes fraction", "data"), textcoords="offset points", va="center"
         )
 
 
@@ -146,7 +146,7 @@ def _effect(axes: Axes, key: str, points: list[dict[str, str]], ranks: np.ndarra
         axes.plot(values[own], ranks[own], **style | {"label": label} if is_named else {"color": "0.8"})
     if len(styles) > 1:
         axes.plot(levels, [ranks[values == level].mean() for level in levels], color="0.4", linewidth=2.5, label="mean")
-        axes.legend()
+        axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, columnspacing=1)
     axes.set(xlabel=key, ylabel="average rank", xscale="log" if levels[-1] > 20 * levels[0] > 0 else "linear")
     axes.set_xticks(levels, [f"{level:g}" for level in levels])
     axes.minorticks_off()

@@ -38,6 +38,7 @@ MOST_HEIGHT = 9.5
 # Okabe and Ito's colours for colour-blind readers, less their yellow, which is too pale on paper.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#000000", "#CC79A7", "#E69F00", "#56B4E9")
 _MARKERS = "os^Dv*P<>Xphd8"
+_MARKERS_PER_CURVE = 5
 _LINES = ("-", (0, (4, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
 
 
@@ -73,16 +74,29 @@ def styles_of(results: Results, labels: list[str]) -> dict[str, dict[str, Any]]:
     """The `line_styles` of algorithms, the same in every plot, with markers that take turns along the curves."""
     present = {results.former_labels.get(label, label): label for label in results.algorithms}
     styles = line_styles(results.algorithms, {present[a]: present[b] for a, b in twins_among(list(present))})
-    spacing = min(14, max(8, len(labels)))
-    return {x: styles[x] | {"markevery": (3 + j * spacing // len(labels), spacing)} for j, x in enumerate(labels)}
+    return {x: styles[x] | {"markevery": (j + 0.5) / len(labels)} for j, x in enumerate(labels)}
 
 
 def draw(axes: Axes, x: np.ndarray, y: np.ndarray, style: dict[str, Any], **options: Any) -> None:
-    """A curve whose markers lie above all lines. A short one has a marker at every point."""
+    """A curve with about five markers, which lie above all lines. The style's "markevery" shifts them along it."""
+    style = dict(style)
+    shift = style.pop("markevery")
     lines: dict[str, Any] = style | {"marker": ""}
-    markers: dict[str, Any] = (style if len(x) > 17 else _unspaced(style)) | {"linestyle": "", "zorder": 3}
+    markers: dict[str, Any] = style | {"linestyle": "", "zorder": 3}
     axes.plot(x, y, **lines, **options)
-    axes.plot(x, y, **markers)
+    marked = np.arange(len(x))
+    if len(x) > _MARKERS_PER_CURVE:
+        places = np.log(x) if axes.get_xscale() == "log" else x
+        fractions = (np.arange(_MARKERS_PER_CURVE) + shift) / _MARKERS_PER_CURVE
+        marked = np.unique(np.searchsorted(places, places[0] + fractions * (places[-1] - places[0])))
+    axes.plot(x[marked], y[marked], **markers)
+
+
+def left_out(results: Results, dim: int) -> str:
+    """A sentence for a plot of curves, if some algorithms have none."""
+    shown = {place.algorithm for place in results.curves if place.dim == dim}
+    lacking = [label for label in results.started(dim) if label not in shown]
+    return f" Left out, since only final errors were read: {', '.join(lacking)}." * bool(lacking)
 
 
 def wrapped(label: str, width: int = 30) -> str:
