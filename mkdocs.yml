@@ -12,7 +12,7 @@ nav:
   - index.md
   - ideas.md
   - Optimising: [pipelines.md, inside-jax.md, fitting.md, posteriors.md, minima.md, simulators.md, fronts.md, scipy.md, choosing.md, hybrids.md, problems.md]
-  - Research: [studies.md, reports.md, extending.md, algorithms.md, benchmarks.md, reproduction.md]
+  - Research: [studies.md, reports.md, extending.md, contest.md, algorithms.md, benchmarks.md, reproduction.md]
   - Machines: [hardware.md, performance.md]
   - Reference:
       - api.md
@@ -21,7 +21,10 @@ nav:
       - reference/solvers.md
       - reference/operators.md
       - reference/studies.md
+      - reference/rules.md
+      - reference/fits.md
       - reference/journals.md
+      - reference/folders.md
       - references.md
       - contributing.md
 

@@ -56,7 +56,7 @@ from jaxde.solvers.descents.multi_start import multi_start
 from jaxde.solvers.descents.quasi_newton import quasi_newton
 from jaxde.storage.checkpoints import save
 
-__version__ = "0.3.1"
+__version__ = "0.4.0"
 
 __all__ = [
     "Algorithm",

@@ -160,11 +160,20 @@ def uncertainty() -> dict[str, Figure]:
     return {"fit": jaxde.plot(page["fit"]), "band": band, "posterior": jaxde.plot(page["draws"]), "minima": minima}
 
 
+def of_guides() -> dict[str, Figure]:
+    return {
+        "convergence": jaxde.plot(_run_page("pipelines.md", 2)["watched"]),
+        "restarts": jaxde.plot(_run_page("hybrids.md", 2)["result"]),
+        "draws": jaxde.plot(_run_page("posteriors.md", 1)["draws"]),
+        "trials": _run_page("simulators.md", 1)["figure"],
+    }
+
+
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for draw in (one_trial, restraint, reflection, dimensions, front, study):
         draw().savefig(FOLDER / f"{draw.__name__.replace('_', '-')}.png", dpi=200 if draw is study else 110)
-    for name, figure in uncertainty().items():
+    for name, figure in (uncertainty() | of_guides()).items():
         figure.savefig(FOLDER / f"{name}.png", dpi=100)
 
 

@@ -63,9 +63,8 @@ def main() -> None:
         ]
         print(f"{label}, {dim}D: {len(theirs) - len(odd)} of {len(theirs)} cells agree", flush=True)
         for function in odd:
-            print(
-                f"  F{function}: {results.errors[label, function, dim].mean():.3g} against {float(theirs[function].mean):.3g}"
-            )
+            ours = results.errors[label, function, dim].mean()
+            print(f"  F{function}: {ours:.3g} against {float(theirs[function].mean):.3g}")
 
 
 if __name__ == "__main__":

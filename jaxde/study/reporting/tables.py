@@ -278,8 +278,8 @@ def _u_scores(results: Results, dim: int) -> Table:
     rows = [[labels[j], *(f"{score:,.1f}" for score in (totals[j], *points[:, j]))] for j in order]
     note = (
         f"The score of the CEC contest of 2026 on {len(functions)} functions; more is better. Each pair of runs gives "
-        "a point for accuracy to the lower final error, and one for speed to the run that first reached the higher one. "
-        "A score depends on which algorithms take part."
+        "a point for accuracy to the lower final error, and one for speed to the run that first reached the higher "
+        "one. A score depends on which algorithms take part."
     )
     sizes = {len(results.errors[Place(label, function, dim)]) for label in labels for function in functions}
     note += " The numbers of runs differ, which favours those with more." * (len(sizes) > 1)
