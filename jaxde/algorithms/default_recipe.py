@@ -75,7 +75,10 @@ _AVERAGING_FROM = 30  # dimensions
 _AVERAGING_UP_TO = 20  # times D² evaluations; with more, the whole covariance can be learnt
 _AVERAGING_GENERATIONS = 110  # in its usual share
 _MOST_AVERAGED_SAMPLES = 256
-_AVERAGING_SIGMA = 0.1  # beside x0, since random weights far from it saturate a network
+
+# CMA-ES stays around x0 then, since random weights saturate a network. So it does if it could not catch up from afar.
+_SIGMA_AROUND_X0 = 0.1
+_TO_START_AFRESH = 50  # evaluations per dimension
 
 # The other options of a Choice are each tried a few times, and CMA-ES then adapts the rest to the best.
 _TRIALS_PER_OPTION = 3
@@ -137,8 +140,8 @@ def recipe(de: Algorithm, task: Task) -> Chain:
         add(_Kind.CMA, cma_es, share=_NEAR_X0_SHARE, when=None if task.has_x0 else _never, **cma_rules)
         # It must not use up the round on the wrong options.
         rules = cma_rules | {"extend": None} if shares.options else cma_rules
-        if task.has_x0 and _must_average(task):
-            add(_Kind.CMA, cma_es.replace(warm_sigma=_AVERAGING_SIGMA), share=shares.cma, **rules)
+        if task.has_x0 and (_must_average(task) or length < _TO_START_AFRESH * task.dim):
+            add(_Kind.CMA, cma_es.replace(warm_sigma=_SIGMA_AROUND_X0), share=shares.cma, **rules)
         else:
             add(_Kind.CMA, cma_es, share=shares.cma, fresh=True, **rules)
     if shares.options:

@@ -228,19 +228,20 @@ def latency(given: argparse.Namespace) -> None:
 
 
 def known(given: argparse.Namespace) -> None:
-    """The 40 known points are random, and the search that has them is judged by its own 60 alone."""
-    wins = np.zeros(2)
+    """The 40 known points are random. A search that has them is judged by its result, and by its own 60 alone."""
+    wins = np.zeros((2, 2), int)
     for problem in given.problems:
-        ahead = np.zeros(2, int)
+        ahead = np.zeros((2, 2), int)
         for instance in given.instances:
             space, fun = PROBLEMS[problem](np.random.default_rng(instance))
             sampler = jaxde.Tuner(space, key=jax.random.key(instance + 1000), budget=40, workers=40)
             points = [sampler.ask().x for _ in range(40)]
-            earlier = points, list(map(fun, points))
-            ahead += np.less(_after_60(space, fun, instance, earlier), _after_60(space, fun, instance, None))
-        print(f"{problem:24} minimize and Tuner end better in {ahead} of {len(given.instances)}", flush=True)
+            values = list(map(fun, points))
+            own = _after_60(space, fun, instance, (points, values))
+            ahead += np.less([np.minimum(own, min(values)), own], _after_60(space, fun, instance, None))
+        print(f"{problem:24} minimize and Tuner end better in {ahead[0]}, by their own in {ahead[1]}", flush=True)
         wins += ahead > len(given.instances) / 2
-    print(f"better on {wins} of {len(given.problems)} problems")
+    print(f"of {len(given.problems)} problems, better on {wins[0]}, and by their own on {wins[1]}")
 
 
 def _after_60(space: dict, fun: Callable, seed: int, earlier: tuple | None) -> list[float]:
