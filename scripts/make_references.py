@@ -3,8 +3,8 @@
     pip install ".[test,peers]"
     python scripts/make_references.py
 
-Values come from other programs where there is one: optproblems (CEC2005), pymoo (CEC2006), pygmo (CEC2013),
-minionpy (CEC2017, CEC2022) and ioh (BBOB).
+Values come from other programs where there is one: optproblems (CEC2005), pymoo (CEC2006), pygmo (CEC2013, CEC2014),
+minionpy (CEC2017, CEC2020, CEC2022) and ioh (BBOB).
 The rest are jaxde's own, computed one operation at a time and so with none of the compiler's optimisations.
 """
 
@@ -30,9 +30,11 @@ REACHES = np.array([1, 1, 0.3, 0.1, 0.03, 0.01, 1e-3, 1e-4])[:, None]
 def outside_program(suite: str, number: int, dim: int) -> Callable[[list[float]], float] | None:
     if suite == "cec2013" and number != 5:  # pygmo does not round F5's exponents down, as the organisers' code does
         return lambda x: pygmo.problem(pygmo.cec2013(number, dim)).fitness(x)[0]
+    if suite == "cec2014":
+        return lambda x: pygmo.problem(pygmo.cec2014(number, dim)).fitness(x)[0]
     if suite == "bbob":
         return ioh.get_problem(number, 1, dim)
-    if suite in ("cec2017", "cec2022"):
+    if suite in ("cec2017", "cec2020", "cec2022"):
         return lambda x: getattr(minionpy, f"{suite.upper()}Functions")(number, dim)([x])[0]
     if suite == "cec2005" and not benchmarks.get(suite, number, dim).noisy:  # its noise cannot be switched off
         return getattr(cec2005, f"F{number}")(dim).objective_function
@@ -74,7 +76,7 @@ def curve(opt: jaxde.Optimizer, key: np.ndarray) -> np.ndarray:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     references = {}
-    for suite in map(benchmarks.suite, benchmarks.suite_names()):
+    for suite in check.distinct_suites():
         for number in suite.functions:
             references |= function_references(suite, number)
     for cell in check.short_study(check.FAMILIES).cells():

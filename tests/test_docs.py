@@ -23,6 +23,7 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Commands run in miniature; later flags override earlier ones.
 MINIATURE = ["--runs", "2", "--budget", "600", "--functions", "1", "--quiet"]
+FOR_TUNING = ["--held-out", "3", "--settings", "2", "--test-runs", "2"]
 
 
 @pytest.fixture(autouse=True)
@@ -39,7 +40,8 @@ def run_command(line):
     if "--scheduler" in arguments or any(word.startswith("scripts/") for word in arguments):
         cli.arguments.parser().parse_args(arguments)  # these need a cluster or an hour; see their own tests
     else:
-        assert cli.main(arguments + MINIATURE * (arguments[0] in ("run", "reproduce"))) == 0, line
+        miniature = {"run": MINIATURE, "reproduce": MINIATURE, "tune": MINIATURE + FOR_TUNING}.get(arguments[0], [])
+        assert cli.main(arguments + miniature) == 0, line
 
 
 @pytest.mark.parametrize(

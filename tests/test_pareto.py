@@ -240,7 +240,7 @@ def test_scaling_by_hand():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_a_front_of_weights_that_sum_to_one(dtype):
     from scipy import optimize
 

@@ -71,7 +71,7 @@ CALLS = [
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
     "call",
-    [pytest.param(call, marks=[pytest.mark.exhaustive] * (number % 6 > 0)) for number, call in enumerate(CALLS)],
+    [pytest.param(call, marks=[pytest.mark.slow] * (number % 6 > 0)) for number, call in enumerate(CALLS)],
     ids=lambda call: "+".join(call),
 )
 def test_optima_are_as_good_as_scipys(call):

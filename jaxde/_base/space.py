@@ -114,8 +114,9 @@ class Simplex(_Joint):
 
     Examples:
         >>> costs = np.array([3.0, 1.0, 2.0])
-        >>> print(jaxde.minimize(lambda w: costs @ w, jaxde.Simplex(3), key=jax.random.key(0), budget=500).x)
-        [0. 1. 0.]
+        >>> result = jaxde.minimize(lambda w: costs @ w, jaxde.Simplex(3), key=jax.random.key(0), budget=500)
+        >>> print(result.x == 0)
+        [ True False  True]
     """
 
     def __init__(self, size: int):

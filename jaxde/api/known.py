@@ -24,7 +24,7 @@ from jaxde.problem.functions import ARGUMENTS
 from jaxde.problem.scores import Outputs
 from jaxde.storage.journal.description import check_same_values
 from jaxde.storage.journal.lines import outputs_in
-from jaxde.storage.journal.reading import read_journal
+from jaxde.storage.journal.reading import is_parameter, read_journal
 
 _FAILURE = Failure("", "")
 _FORMS = "a pair (points, values), a table with a column 'value', or a journal's folder"
@@ -60,6 +60,10 @@ def read_known(problem: Problem, known: Any, journal: str | PathLike | None) -> 
     kept = [number for number, row in enumerate(rows) if row is not None and _is_inside(problem, row)]
     if rows and not kept:
         checks.warn(f"none of the {len(rows)} known points lies in this space, so they are not used", UserWarning)
+    elif len(kept) < len(rows) and not isinstance(known, str | PathLike):  # it may be a slip of the pen
+        first = min(set(range(len(rows))) - set(kept))
+        left_out = f"{len(rows) - len(kept)} of the {len(rows)} known points"
+        checks.warn(f"{left_out} lie outside this space and are left out; the first is point {first}", UserWarning)
     if not kept:
         return None
     points = np.array([rows[number] for number in kept], problem.dtype)
@@ -101,6 +105,9 @@ def _of_pair(problem: Problem, points: Any, values: Any) -> tuple[list, list]:
 
 
 def _of_table(problem: Problem, records: list[Mapping]) -> tuple[list, list]:
+    for name in {"value", "state"} & set(problem.layout.names):
+        if any(f"x.{name}" not in record for record in records):
+            raise ValueError(f"a parameter is called {name!r}, as a column of known is; pass the pair (points, values)")
     records = [record for record in records if record.get("state") != "open"]
     if any("value" not in record for record in records):
         raise ValueError(f"known has no column 'value'; it must be {_FORMS}")
@@ -130,8 +137,9 @@ def _row_of(layout: Layout, record: Mapping, number: int) -> np.ndarray | None:
     """Return the coordinates of a solution, or of entries by name. None says that it is outside the space."""
     if not isinstance(record, Mapping) and not is_pandas(record):
         raise TypeError(f"known point {number} is {record!r}; it must be a dict with the names of the parameters")
-    entries = {_in_full(str(name)): entry for name, entry in record.items()}
-    entries |= {"x": record["x"]} if "x" in record and not layout.names[0] else {}
+    # A journal has "x.seconds" where a user's table has "seconds", and then means something else by that.
+    entries = {joined("x", str(name)): entry for name, entry in record.items()}
+    entries |= {name: entry for name, entry in record.items() if is_parameter(str(name))}
     if any(isinstance(entry, Mapping) for entry in entries.values()):
         with contextlib.suppress(ValueError):
             solution = {name: record[name] for name in layout.structure.node_data()[1] or () if name in record}
@@ -146,11 +154,6 @@ def _row_of(layout: Layout, record: Mapping, number: int) -> np.ndarray | None:
     except Outside:
         return None
     return _flat(layout, solution, number)
-
-
-def _in_full(name: str) -> str:
-    """A journal has "x.rate" where a user's table has "rate"."""
-    return name if name.startswith(("x.", "x[")) else joined("x", name)
 
 
 def _flat(layout: Layout, solution: Any, number: int) -> np.ndarray | None:

@@ -161,9 +161,10 @@ def uncertainty() -> dict[str, Figure]:
 
 
 def of_guides() -> dict[str, Figure]:
+    _run_page("simulators.md", 1)  # or compiling would take most of the time in its picture
     return {
         "convergence": jaxde.plot(_run_page("pipelines.md", 2)["watched"]),
-        "restarts": jaxde.plot(_run_page("hybrids.md", 2)["result"]),
+        "hybrid": jaxde.plot(_run_page("hybrids.md", 1)["result"]),
         "draws": jaxde.plot(_run_page("posteriors.md", 1)["draws"]),
         "trials": _run_page("simulators.md", 1)["figure"],
     }

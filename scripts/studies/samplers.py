@@ -157,9 +157,9 @@ def by_bumps(target: Target, seed: int) -> np.ndarray:
 
     np.random.seed(seed)
     chains = 10 * len(target.lower)
-    model = LogDensity(lambda x: -target.log_density(x, np), bounds=(target.lower, target.upper))
+    model = LogDensity(lambda x: target.log_density(x, np), bounds=(target.lower, target.upper))
     burn = target.budget // 4
-    options = {"draws": target.budget - burn, "burn": burn, "outlier_test": "none", "monitor": lambda *_: True}
+    options = {"draws": target.budget - burn, "burn": burn, "alpha": 0, "monitor": lambda *_: True}
     with contextlib.redirect_stdout(io.StringIO()):
         state = Dream(model=model, population=starts(target, chains, seed)[None], **options).sample()
     return state.chains()[1].swapaxes(0, 1)

@@ -94,7 +94,7 @@ def test_a_collapsed_population_stays_finite(name):
 
 
 # Their F is a float32 normal draw, which JAX 0.10 rounds differently between programs unless it optimises them.
-@pytest.mark.optimised("L-SRTDE", "RDEx")
+@pytest.mark.optimised("L-SRTDE", "RDEx", "RDE26")
 def test_scanned_steps_equal_ask_and_tell_and_stop_at_the_budget(name):
     opt = optimizer(name)
     expected = by_hand(opt)[0]

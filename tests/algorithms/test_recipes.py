@@ -138,6 +138,7 @@ def test_stages_hold_the_population_with_little_padding(name, dim, budget):
     assert rows_computed(jaxde.algorithm(name).sized(dim, budget), dim, budget) <= 1.5 * budget
 
 
+@pytest.mark.exhaustive
 def test_a_staged_run_computes_few_rows_and_equals_stepping():
     rows = []
 

@@ -29,7 +29,7 @@ def assert_matches(suite, function, dim, x, reference, tolerance=1e-9):
 @pytest.mark.parametrize(
     ("suite", "dim"),
     [
-        pytest.param(suite, dim, marks=pytest.mark.exhaustive if dim <= 30 else pytest.mark.slow)
+        pytest.param(suite, dim, marks=pytest.mark.exhaustive if dim <= 20 else pytest.mark.slow)
         for suite in CEC
         for dim in ORACLE_DIMS[suite]
     ],

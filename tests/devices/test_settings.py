@@ -34,6 +34,7 @@ def test_matrix_products_keep_their_digits_unless_the_user_has_chosen(gradient):
         assert precisions_on_a_gpu(gradient) == {"HIGH"}
 
 
+@pytest.mark.exhaustive
 def test_debug_nans_finds_the_users_nan_and_none_of_ours():
     with jax.debug_nans(True), jax.debug_infs(True):
         assert jaxde.minimize(sphere, LOWER, 5, key=KEY, budget=300, history_at=[1, 300]).success

@@ -81,6 +81,7 @@ def test_one_trace_serves_every_solver_and_the_gradient(options):
     assert len(calls) == 2 and result.njev > 0
 
 
+@pytest.mark.exhaustive
 def test_a_journal_of_four_budgets_compiles_as_one_does(tmp_path):
     def run(budget, folder):
         return jaxde.minimize(ridges, LOWER, 5, key=KEY, budget=budget, host=True, journal=tmp_path / folder)
@@ -100,7 +101,8 @@ HYBRIDS = {
 }
 
 
-@pytest.mark.parametrize("name", ["jSO", *(pytest.param(name, marks=exhaustive) for name in list(HYBRIDS)[1:])])
+@exhaustive
+@pytest.mark.parametrize("name", HYBRIDS)
 def test_padding_changes_no_run(name):
     """`Optimizer.run` is one fused program, in which no solver is padded."""
     constraints = (lambda x: jnp.stack([x @ x - 2, x[0] - x[3]])) if name == "ε level" else None
@@ -116,7 +118,8 @@ def test_padding_changes_no_run(name):
         assert_same(jaxde.minimize(problem, state=part, **usual), whole)
 
 
-@pytest.mark.parametrize("gradient", [True, pytest.param(False, marks=exhaustive)])
+@exhaustive
+@pytest.mark.parametrize("gradient", [True, False])
 def test_spare_descents_change_no_fit(gradient):
     def run():
         local = jaxde.levenberg_marquardt(starts=5)
@@ -128,6 +131,7 @@ def test_spare_descents_change_no_fit(gradient):
     np.testing.assert_allclose([*plain.history, *plain.stderr], [*compiled.history, *compiled.stderr], rtol=1e-5)
 
 
+@exhaustive
 @pytest.mark.optimised
 @pytest.mark.parametrize(("name", "size", "budget"), [("L-SHADE", 44, 1200), ("L-SRTDE", 44, 1000)])
 def test_a_size_that_falls_on_a_half_rounds_alike_by_both_drivers(name, size, budget):

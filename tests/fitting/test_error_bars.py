@@ -41,7 +41,7 @@ def line(p):
     ("loss", "dtype", "gradient"),
     [
         ("linear", "float32", False),
-        ("huber", "float64", True),
+        pytest.param("huber", "float64", True, marks=pytest.mark.slow),
         pytest.param("soft_l1", "float32", True, marks=pytest.mark.slow),
         pytest.param("cauchy", "float64", False, marks=pytest.mark.slow),
         pytest.param("arctan", "float32", True, marks=pytest.mark.slow),
@@ -61,6 +61,7 @@ def test_one_bar_holds_the_truth_in_two_fits_of_three(loss, dtype, gradient):
 
 
 @pytest.mark.parametrize("absolute", [False, True])
+@pytest.mark.exhaustive
 def test_a_tiny_f_scale_does_not_shrink_the_bars(absolute):
     t = np.linspace(0, 10, 30)
     options = {"sigma": 500, "absolute_sigma": absolute, "lower": [-1e4, -1e4], "upper": 1e4, "budget": 2000}
@@ -100,6 +101,7 @@ def test_a_direction_that_rounding_hides_shrinks_no_other_bar(centre, dtype, pow
 
 
 @pytest.mark.parametrize(("start", "reach"), [(1.7e9, 0.2), (1.7e9, 1e5), (0, 1e4), (0, 0.2)])
+@pytest.mark.exhaustive
 def test_a_narrow_pulse_at_any_time(start, reach):
     t = start + np.linspace(-0.1, 0.1, 200)
 
@@ -149,7 +151,7 @@ def test_the_place_of_a_jump_has_no_bar_and_spoils_no_other():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("host", [False, True])
+@pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_bars_under_an_equality_do_not_depend_on_units(host):
     t = np.linspace(1, 5, 30, dtype=np.float32)
     y = (2 * t + 0.03 * NOISE[:30]).astype(np.float32)
@@ -174,6 +176,7 @@ def test_an_inequality_that_holds_the_fit_back_does_not_widen_its_bars():
     np.testing.assert_allclose(fit.stderr, [1.04881, 0.42817], rtol=1e-3)
 
 
+@pytest.mark.exhaustive
 def test_noise_below_the_rounding_of_float32_is_told():
     y = (1e6 + 1e-3 * NOISE[:50]).astype(np.float32)
     with pytest.warns(RuntimeWarning, match="rounding errors"):

@@ -27,9 +27,9 @@ def random_chain(rng, depth=0):
 @pytest.mark.parametrize(
     "seed",
     [
-        0,
         1,
-        *(pytest.param(seed, marks=pytest.mark.exhaustive if seed < 3 else pytest.mark.slow) for seed in range(2, 8)),
+        pytest.param(0, marks=pytest.mark.exhaustive),
+        *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8)),
     ],
 )
 def test_budget_box_and_incumbent(seed):

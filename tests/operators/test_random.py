@@ -79,7 +79,7 @@ def test_F_is_cauchy_redrawn_until_positive_then_capped(location):
 
 
 @pytest.mark.parametrize("name", ["DE/rand/1/bin", "JADE"])
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_results_are_distributed_as_with_jaxs_own_generator(name, monkeypatch):
     def errors():
         jax.clear_caches()  # or the program with the other generator would be found

@@ -5,7 +5,6 @@ import shutil
 import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -309,14 +308,11 @@ def test_lost_lines_are_named(tmp_path):
         assert solve(journal=tmp_path, budget=80)[1] == 80
 
 
-def test_the_manuals_way_reads_any_journal(tmp_path, monkeypatch):
+def test_the_table_of_trials_holds_any_journal(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     space = {"decay_time": (1e9, 2e9), "n": Choice([2**70, 2**71]), "kind": Choice(["1", "2\u2028"])}
     result, _ = solve(lambda p: 5e-324, lower=space, upper=None, journal="run")
     keep_lines(tmp_path / "run", 59, more=30)
-    manual = (ROOT / "docs/simulators.md").read_text()
-    names = {"json": json, "pandas": pandas, "Path": Path}
-    exec("\n".join(line for line in manual.splitlines() if line.startswith(("lines = ", "table = "))), names)
-    table = names["table"]
+    table = jaxde.trials("run")
     assert len(table) == 59 and set(table["value"]) == {5e-324} and result.x["decay_time"] in set(table["x.decay_time"])
     assert set(table["x.n"]) == {2**70, 2**71} and set(table["x.kind"]) == {"1", "2\u2028"}

@@ -72,6 +72,7 @@ def test_a_known_point_may_meet_the_target():
     assert (result.nfev, result.fun, result.status) == (0, 1, Status.TARGET)
 
 
+@pytest.mark.filterwarnings("ignore:.*lie outside this space")
 def test_a_journal_of_a_wider_or_narrower_space(tmp_path):
     first = solve(journal=tmp_path / "first", budget=100)
     table = jaxde.trials(tmp_path / "first")
@@ -87,6 +88,15 @@ def test_a_journal_of_a_wider_or_narrower_space(tmp_path):
         solve(known=tmp_path / "first", journal=tmp_path / "first")
     with pytest.raises(ValueError, match="another goal"):
         jaxde.pareto(pytest.fail, SPACE, host=True, key=KEY, known=tmp_path / "first")
+
+
+def test_parameters_may_have_the_names_of_a_journals_columns(tmp_path):
+    space = {"seconds": (1, 2), "value": (3, 4), "state": Choice(["open", "failed"]), "x": (5, 6)}
+    first = solve(lambda p: p["seconds"] + p["value"], space, journal=tmp_path)
+    for known in (tmp_path, jaxde.trials(tmp_path)):
+        assert solve(lambda p: 99.0, space, known=known).x == first.x
+    with pytest.raises(ValueError, match="a parameter is called"):
+        solve(pytest.fail, space, known=[first.x])
 
 
 def test_a_journal_beside_known_points_is_replayed(tmp_path):
@@ -152,6 +162,8 @@ def test_bad_known_points_are_refused_before_any_call(known, message):
 def test_what_cannot_be_used_is_said():
     with pytest.warns(UserWarning, match="none of the 2 known points"):
         solve(known=([{"rate": 2.0, "net": None}, {"rate": 0.1, "net": {"act": np.tanh, "depth": 2.5}}], [1.0, 1.0]))
+    with pytest.warns(UserWarning, match="1 of the 4 known points .* point 3"):
+        solve(known=([*POINTS, {"rate": 0.1, "net": "none"}], [1.0] * 4))
     with pytest.raises(ValueError, match="are failures"):
         solve(known=(POINTS, [None, np.nan, None]))
     with pytest.raises(TypeError, match="first call only"):

@@ -41,6 +41,7 @@ def test_an_update_does_not_depend_on_the_coordinates():
     np.testing.assert_allclose(rotated.cholesky @ rotated.cholesky.T, turned @ turned.T)
 
 
+@pytest.mark.exhaustive
 def test_a_rotated_ellipsoid_takes_as_long_as_a_straight_one():
     def evaluations(rotation, key):
         def ellipsoid(x):
@@ -87,9 +88,10 @@ def test_folding_by_hand():
 
 
 @pytest.mark.optimised
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("dim", "diagonal"),
-    [(10, False), *(pytest.param(*case, marks=pytest.mark.exhaustive) for case in [(10, True), (3, False)])],
+    [(10, False), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(10, True), (3, False)])],
 )
 def test_minima_near_faces_on_them_and_in_corners(dim, diagonal):
     """Ellipsoids of condition 1e6. A slope presses the minimum against the faces on which it lies."""

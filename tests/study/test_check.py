@@ -4,6 +4,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from jaxde import cli
@@ -27,6 +28,16 @@ def fresh_programs():
 
 def test_the_functions_give_their_reference_values_in_a_studys_program():
     assert check.wrong_functions("cec2013", [1, 8, 14]) == []
+
+
+def test_every_function_has_reference_values():
+    with np.load(check.REFERENCES) as references:
+        stored = {name.removesuffix("/values") for name in references if name.endswith("/values")}
+    assert stored == {f"{suite.name}/{number}" for suite in check.distinct_suites() for number in suite.functions}
+
+
+def test_a_noisy_function_is_checked_without_its_noise():
+    assert check.wrong_functions("cec2005", [4]) == []
 
 
 def test_a_wrong_function_is_found(monkeypatch, fresh_programs):

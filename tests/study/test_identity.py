@@ -167,6 +167,8 @@ def other_values(name, value):
         "search": [jaxde.jade()],
         "only": [0],
         "origin_pull": [True],
+        "nearest": [True, None],
+        "ordered_grows": [True, None],
     }
     if name in words or name in parts:
         return st.sampled_from([other for other in (words | parts)[name] if repr(other) != repr(value)])

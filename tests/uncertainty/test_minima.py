@@ -38,6 +38,7 @@ def ripples(x):
     return x[1] ** 2 + x[0] / 10 - jnp.cos(jnp.pi * x[0])
 
 
+@pytest.mark.exhaustive
 def test_unequal_minima_come_best_first_and_a_margin_cuts_them_off():
     np.testing.assert_allclose(search(ripples).x[:5, 0], [-4, -2, 0, 2, 4], atol=0.02)
     assert search(ripples, margin=0.3).is_found.sum() == 2

@@ -42,7 +42,7 @@ def test_a_search_and_its_journal(tmp_path):
     options = {"key": KEY, "budget": 80, "algorithm": jaxde.de(pop_size=8), "host": True}
     result = jaxde.maximize(lambda p: -cost(p), SPACE, history_at=[10, 80], journal=tmp_path, **options)
     np.testing.assert_array_equal(drawn(result)[0].lines[0].get_xydata(), np.stack([[10, 80], result.history], 1))
-    dots, best = drawn(tmp_path)[0].lines
+    dots, best, _ = drawn(tmp_path)[0].lines
     assert len(dots.get_xdata()) == 80 and best.get_ydata()[-1] == result.fun
     assert [axes.get_xlabel() for axes in drawn(jaxde.minimize(cost, SPACE, **options))] == [NAME, "rate"]
 

@@ -83,7 +83,7 @@ def test_exact_draws_stay_exact_in_a_box():
     assert square_error() < TOLERANCE
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoilt",
     [lambda log: log / 2, pytest.param(lambda log: 0 * log, marks=pytest.mark.slow)],
@@ -96,7 +96,7 @@ def test_that_test_fails_for_a_wrong_snooker_factor(spoilt, monkeypatch):
     assert normal_error() > 2 * TOLERANCE
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_that_test_fails_if_the_cap_comes_first(monkeypatch):
     right = solver.log_ratio
     monkeypatch.setattr(solver, "_SNOOKER", 1.0)
@@ -118,7 +118,7 @@ def test_that_test_fails_for_a_repair(repair, monkeypatch):
     assert square_error() > 2 * TOLERANCE
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_that_test_fails_for_a_move_towards_the_best(monkeypatch):
     def greedy(self, gen, memory, home):
         x = memory.chains.x

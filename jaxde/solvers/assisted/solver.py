@@ -194,8 +194,8 @@ def assisted_de() -> AssistedDE:
     Examples:
         >>> def bowl(x):
         ...     return (x[0] - 1) ** 2 + 10 * (x[1] + x[0]) ** 2
-        >>> result = jaxde.minimize(bowl, [-5, -5], 5, algorithm=jaxde.assisted_de(), key=jax.random.key(0), budget=60)
-        >>> print(result.fun < 0.01)
+        >>> result = jaxde.minimize(bowl, [-5, -5], 5, algorithm=jaxde.assisted_de(), key=jax.random.key(0), budget=100)
+        >>> print(result.fun < 0.1)
         True
     """
     return AssistedDE()

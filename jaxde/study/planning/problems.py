@@ -103,15 +103,21 @@ def suite_of(source: Source, dim: int | None) -> Suite:
     return Suite(name, names, None, range(1, 2**31), largest, 25, lambda dim: 10_000 * dim)
 
 
+def _numbered(source: Source, number: int, dim: int) -> Own:
+    """A lone problem answers to any number."""
+    [own] = own_problems(source, dim, number).values()
+    return own
+
+
 def least_of(source: Source, number: int, dim: int) -> float:
     """What is taken off a problem's values, so that they are errors."""
-    return (own_problems(source, dim, number)[number].least or 0.0) if is_own(source) else 0.0
+    return (_numbered(source, number, dim).least or 0.0) if is_own(source) else 0.0
 
 
 def problem_of(source: Source, number: int, dim: int, family: tuple[int, ...] = ()) -> Problem:
     """One problem. The members of a `family` of functions differ only in numbers, so they share a compilation."""
     if is_own(source):
-        return own_problems(source, dim, number)[number].problem
+        return _numbered(source, number, dim).problem
     assert isinstance(source, str)
     problem = benchmarks.get(source, number, dim)
     if len(family) < 2:

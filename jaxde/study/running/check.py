@@ -181,6 +181,14 @@ def _evaluations_per_second() -> float:
     return sum(int(runs.evaluations.sum()) for _, runs in _computed(cells)) / (time.perf_counter() - started)
 
 
+def distinct_suites() -> list[benchmarks.Suite]:
+    """Leave out a suite that is only another protocol for the functions of an earlier one."""
+    suites: dict[object, benchmarks.Suite] = {}
+    for suite in map(benchmarks.suite, benchmarks.suite_names()):
+        suites.setdefault(suite.define, suite)
+    return list(suites.values())
+
+
 def check(say: Callable[[str], object] = print) -> bool:
     """Whether everything agrees with its reference. `say` gets each line of the account."""
     say(", ".join(f"{name} {value}" for name, value in environment().items()))
@@ -189,7 +197,7 @@ def check(say: Callable[[str], object] = print) -> bool:
         f"{len(FAMILIES)} families of algorithms": wrong_algorithms,
         f"{len(_IN_FLOAT32)} searches in float32": wrong_float32_searches,
     }
-    for suite in map(benchmarks.suite, benchmarks.suite_names()):
+    for suite in distinct_suites():
         parts[f"{len(suite.functions)} functions of {suite.name}"] = functools.partial(wrong_functions, suite.name)
     passed = True
     with jax.enable_x64(True):

@@ -194,13 +194,25 @@ def _whole(name: str, cell: str) -> int:
 
 def read_results(
     path: Path,
-    suite: benchmarks.Suite,
+    suite: str,
+    dims: list[int],
+    encoding: str | None,
+    decimal: str | None,
+    budgets: Mapping[int, int | None] | None = None,
+) -> dict[Place, np.ndarray]:
+    """Each cell's final errors: `read_peers` without the curves."""
+    return {place: peer.errors for place, peer in read_peers(path, suite, dims, encoding, decimal, budgets).items()}
+
+
+def read_peers(
+    path: Path,
+    suite: benchmarks.Suite | str,
     dims: list[int],
     encoding: str | None,
     decimal: str | None,
     budgets: Mapping[int, int | None] | None = None,
 ) -> dict[Place, Peer]:
-    """Each cell's errors. Only algorithm, function and error are needed, and dim if the study has several.
+    """Each cell's runs. Only algorithm, function and error are needed, and dim if the study has several.
 
     The rows of a cell must be runs of one experiment, with the study's `budgets`: see `comparability`.
     """
@@ -208,13 +220,15 @@ def read_results(
         raise ValueError(f"decimal={decimal!r} must be '.' or ','")
     groups, separator = _groups(path, encoding)
     decimal = decimal or _decimal_mark(groups, separator, path)
-    protocol = built_in_suite(suite.name)
+    name = suite if isinstance(suite, str) else suite.name
+    protocol = built_in_suite(name)
+    numbering = protocol if isinstance(suite, str) else suite
     cells: dict[Place, list[Rows]] = collections.defaultdict(list)
     spellings: dict[str, str] = {}
     for group in groups:
         number, row = group.first
         with _at_line(path, number):
-            place = _place(row, suite, dims, protocol)
+            place = _place(row, name, dims, protocol, numbering)
         lines = np.array(group.lines)
         errors = _errors(group, decimal, path)
         if protocol and not protocol.own_dims and errors.min() < -1e-6:
@@ -259,8 +273,20 @@ def _at_line(path: Path, number: int) -> Iterator[None]:
         raise ValueError(f"{path}, line {number}: {cause}") from None
 
 
-def _place(row: dict[str, str], own: benchmarks.Suite, dims: list[int], protocol: benchmarks.Suite | None) -> Place:
-    suite = own.name
+def _number(function: str, suite: benchmarks.Suite | None) -> int:
+    if suite is None:
+        return _whole("function", function)
+    is_number = function[:1].isdigit() and function not in suite.functions.values()
+    return suite.number(_whole("function", function) if is_number else function)
+
+
+def _place(
+    row: dict[str, str],
+    suite: str,
+    dims: list[int],
+    protocol: benchmarks.Suite | None,
+    numbering: benchmarks.Suite | None,
+) -> Place:
     if not is_same_suite(row.get("suite") or suite, suite):
         raise ValueError(f"the suite is {row['suite']!r}, and the study's is {suite}")
     if _SUMMARY.fullmatch(row["algorithm"].strip(":. ")):
@@ -273,9 +299,7 @@ def _place(row: dict[str, str], own: benchmarks.Suite, dims: list[int], protocol
             raise ValueError(f"the {name} is empty; every row must name it, and a comment must begin with #")
     if "dim" not in row and len(dims) > 1:
         raise ValueError("the study has several dimensions; add a column dim")
-    is_number = row["function"][:1].isdigit() and row["function"] not in own.functions.values()
-    function = _whole("function", row["function"]) if is_number else row["function"]
-    number = own.number(function)
+    number = _number(row["function"], numbering)
     if (
         protocol
         and protocol.own_dims

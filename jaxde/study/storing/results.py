@@ -20,7 +20,7 @@ from jaxde.study.planning.problems import built_in_suite
 from jaxde.study.planning.specs import parse_functions
 from jaxde.study.storing.comparability import UnlikeRuns
 from jaxde.study.storing.curves import as_curves
-from jaxde.study.storing.foreign import read_results
+from jaxde.study.storing.foreign import read_peers
 from jaxde.study.storing.logs import read_logs
 from jaxde.study.storing.manifest import least_values
 from jaxde.study.storing.store import Folder
@@ -96,7 +96,7 @@ class Results:
             if file.is_dir() or file.suffix.lower() == ".json":
                 theirs = read_logs(file, self.suite, budgets, encoding)
             else:
-                theirs = read_results(file, self.suite, self.dims, encoding, decimal, budgets)
+                theirs = read_peers(file, self.suite, self.dims, encoding, decimal, budgets)
         for warning in caught:
             warnings.warn(warning.message, stacklevel=2)
         caveats = (*self.caveats, *(f"{entry.message}." for entry in caught if entry.category is UnlikeRuns))
