@@ -5,13 +5,14 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from scipy.stats import rankdata
 from tqdm import tqdm
 
 from jaxde._base import checks
@@ -42,7 +43,7 @@ class Tuning:
 
     Attributes:
         start, tuned: the specifications of the variant as it was given, and with the winning numbers.
-        scores: by specification, the mean score on the training functions. Less is better.
+        scores: by specification, the share of all runs on a training function that beat one of its own, on average.
         results: the study of "start" and "tuned" on the held-out functions.
         effect, p: the chance that a tuned run beats one of the start there, and the p of van Elteren's test.
         marks: by held-out function, the mark of the rank-sum test.
@@ -144,24 +145,26 @@ def tune(
             found = {cell.place[:2]: each.errors for cell, each, _ in finished}
         return np.array([[found[label, function] for function in training] for label in labels])
 
-    tuner = Tuner(space, key=jax.random.key(seed), budget=settings, workers=min(settings, _SETTINGS_PER_BATCH))
+    tried: dict[str, tuple[dict, np.ndarray]] = {}  # by specification, its numbers and its errors
     scores: dict[str, float] = {}
-    score = None
     with tqdm(total=settings, desc="settings", disable=not progress) as bar:
-        while trials := [trial for _ in range(_SETTINGS_PER_BATCH) if (trial := tuner.ask())]:
-            labels = [_with(algorithm, trial.x) for trial in trials]
-            if new := [label for label in dict.fromkeys(labels) if label not in scores]:
-                errors = errors_of(new, runs, turn=0)
-                score = score or _scorer(errors, all(own.least is not None for own in whole.own_problems().values()))
-                scores |= zip(new, score(errors).tolist(), strict=True)
-            for trial, label in zip(trials, labels, strict=True):
-                tuner.tell(trial.number, scores[label])
-            bar.update(len(trials))
+        for done in range(0, settings, _SETTINGS_PER_BATCH):
+            # Each batch changes the ranks of all, so a new tuner starts from the present ones.
+            known = ([values for values, _ in tried.values()], list(scores.values())) if tried else None
+            count = min(_SETTINGS_PER_BATCH, settings - done)
+            key = jax.random.fold_in(jax.random.key(seed), done)
+            tuner = Tuner(space, key=key, budget=settings, workers=_SETTINGS_PER_BATCH, known=known)
+            asked = {_with(algorithm, trial.x): trial.x for _ in range(count) if (trial := tuner.ask())}
+            if new := [label for label in asked if label not in tried]:
+                for label, errors in zip(new, errors_of(new, runs, turn=0), strict=True):
+                    tried[label] = asked[label], errors
+            ranks = _mean_ranks(np.array([errors for _, errors in tried.values()]))
+            scores = dict(zip(tried, ranks.tolist(), strict=True))
+            bar.update(count)
 
     # The best of many scores is partly luck, so the finalists run again.
-    assert score is not None
     finalists = sorted(scores, key=scores.__getitem__)[:_FINALISTS]
-    tuned = finalists[score(errors_of(finalists, _RUNS_OF_A_FINALIST * runs, turn=1)).argmin()]
+    tuned = finalists[_mean_ranks(errors_of(finalists, _RUNS_OF_A_FINALIST * runs, turn=1)).argmin()]
     results = run_study(study({"start": algorithm, "tuned": tuned}, testing, test_runs, 2), out, progress=progress)
     write_text(
         Path(out, "settings.csv"), csv_text([("setting", "score"), *sorted(scores.items(), key=lambda row: row[1])])
@@ -209,20 +212,12 @@ def _split(study: Study, functions: Functions, held_out: Functions) -> tuple[lis
     return training, testing
 
 
-def _scorer(first: np.ndarray, are_errors: bool) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function from errors by setting, function and run to a score for each setting.
+def _mean_ranks(errors: np.ndarray) -> np.ndarray:
+    """From errors by setting, function and run, return for each setting the share of all runs that beat one of its own.
 
-    It takes logarithms, in units of their spread in the `first` batch, so that every function counts alike.
+    By ranks every function counts alike. By errors, one that some settings solve would outweigh all the others.
     """
-    finite = np.ma.masked_invalid(first.swapaxes(0, 1).reshape(first.shape[1], -1))
-    least = np.zeros(len(finite)) if are_errors else finite.min(axis=1).filled(0)
-    unit = np.full(len(finite), 1e-8) if are_errors else (np.ma.median(finite, axis=1) - least).filled(0) / 100
-    worst = finite.max(axis=1).filled(1e100)
-
-    def logarithms(errors: np.ndarray) -> np.ndarray:
-        errors = np.where(np.isfinite(errors), errors, (worst + 9 * np.abs(worst - least) + 1)[:, None])
-        return np.arcsinh((errors - least[:, None]) / np.where(unit > 0, unit, 1e-8)[:, None])
-
-    centres = logarithms(first).mean(axis=(0, 2), keepdims=True)
-    spreads = np.maximum(logarithms(first).std(axis=(0, 2), keepdims=True), 0.01)
-    return lambda errors: ((logarithms(errors) - centres) / spreads).mean(axis=(1, 2))
+    settings, functions, runs = errors.shape
+    by_function = np.where(np.isnan(errors), np.inf, errors).swapaxes(0, 1).reshape(functions, -1)
+    shares = (rankdata(by_function, axis=1) - 0.5) / (settings * runs)
+    return shares.reshape(functions, settings, runs).mean(axis=(0, 2))

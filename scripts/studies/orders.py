@@ -43,7 +43,9 @@ def main() -> None:
             key = jax.random.key(seed)
             trip = jaxde.minimize(length, jaxde.Permutation(size), args=(distances,), key=key, budget=budget)
             excess.append(trip.fun / shortest(distances) - 1)
-        print(f"{size} towns, {budget:,} evaluations: longer than the shortest by", *(f"{each:z.1%}" for each in excess))
+        print(
+            f"{size} towns, {budget:,} evaluations: longer than the shortest by", *(f"{each:z.1%}" for each in excess)
+        )
 
 
 if __name__ == "__main__":

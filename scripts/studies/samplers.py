@@ -15,6 +15,7 @@ import contextlib
 import io
 import time
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -153,11 +154,15 @@ def by_emcee(target: Target, seed: int) -> np.ndarray:
 
 
 def by_bumps(target: Target, seed: int) -> np.ndarray:
-    from bumps.dream import Dream, LogDensity
+    from bumps.dream.core import Dream
 
     np.random.seed(seed)
     chains = 10 * len(target.lower)
-    model = LogDensity(lambda x: target.log_density(x, np), bounds=(target.lower, target.upper))
+    model = SimpleNamespace(
+        map=lambda points: np.array([target.log_density(x, np) for x in points]),
+        bounds=(target.lower, target.upper),
+        labels=None,
+    )
     burn = target.budget // 4
     options = {"draws": target.budget - burn, "burn": burn, "alpha": 0, "monitor": lambda *_: True}
     with contextlib.redirect_stdout(io.StringIO()):

@@ -12,7 +12,7 @@ from scipy import stats
 
 import jaxde
 from jaxde import cli
-from jaxde.study import Results, Study, export, replay, report_text, run_study, statistics, tune
+from jaxde.study import Results, Study, export, replay, report_text, run_study, statistics, tune, tuning
 from jaxde.study.reporting import figures
 from jaxde.study.reporting.figures.overall import runtime_distribution
 from jaxde.study.reporting.figures.parameters import sweep_plots
@@ -248,6 +248,13 @@ def test_ones_own_suite_from_the_command_line_and_from_a_file(tmp_path, monkeypa
 def test_a_bad_suite_is_refused(suite, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Study([DE], suite, **options)
+
+
+def test_no_function_outweighs_the_others_in_tuning():
+    errors = np.array([[[1e-30], [2], [2]], [[1e9], [1], [1]], [[np.nan], [3], [2]]])
+    np.testing.assert_allclose(
+        tuning._mean_ranks(errors), np.array([0.5 + 1.5 + 2, 1.5 + 0.5 + 0.5, 2.5 + 2.5 + 2]) / 9
+    )
 
 
 @pytest.mark.exhaustive

@@ -46,7 +46,8 @@ class Column(NamedTuple):
         elif self.is_log and spans_a_decade(np.array(axis.get_data_interval())):
             make_logarithmic(axes, side)
         else:
-            axis.set_major_locator(ticker.MaxNLocator(4, integer=self.values.dtype.kind in "iu"))
+            is_whole = np.array_equal(self.values, np.round(self.values), equal_nan=True)
+            axis.set_major_locator(ticker.MaxNLocator(4, integer=is_whole))
         return axis
 
 
