@@ -28,7 +28,7 @@ def shared(name):
 
 
 # These differ from another name in one setting, which a test of the operators or of a third name covers.
-_PRESETS = re.compile(r"DE/(?!rand/1/bin|current-to-best/1/exp).*|SHADE\d|OrSHADE|RDE26|JADE/eig|Re(jDE|JADE|SHADE\d)")
+_PRESETS = re.compile(r"DE/(?!rand/1/bin|current-to-best/1/exp).*|SHADE\d|OrSHADE|JADE/eig|Re(jDE|JADE|SHADE\d)")
 
 
 def names_with_quick(*quick, others=None, without=()):

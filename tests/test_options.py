@@ -204,8 +204,7 @@ def test_every_option_has_a_check():
 
 
 @pytest.mark.exhaustive
-# The default is itself a chain.
-@pytest.mark.parametrize("kind", ["a DE", "the default", pytest.param("a chain", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("kind", ALGORITHMS)
 @pytest.mark.parametrize("check", CHECKS)
 def test_an_option_works_with_any_algorithm(check, kind):
     def solve(fun=bowl, **options):

@@ -102,7 +102,7 @@ HYBRIDS = {
 
 
 @exhaustive
-@pytest.mark.parametrize("name", ["jSO", "ε level", pytest.param("RDEx first", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", HYBRIDS)
 def test_padding_changes_no_run(name):
     """`Optimizer.run` is one fused program, in which no solver is padded."""
     constraints = (lambda x: jnp.stack([x @ x - 2, x[0] - x[3]])) if name == "ε level" else None
@@ -119,7 +119,7 @@ def test_padding_changes_no_run(name):
 
 
 @exhaustive
-@pytest.mark.parametrize("gradient", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("gradient", [True, False])
 def test_spare_descents_change_no_fit(gradient):
     def run():
         local = jaxde.levenberg_marquardt(starts=5)
@@ -231,7 +231,7 @@ def test_a_callback_gets_the_states_that_steps_give(algorithm):
     "name",
     [
         pytest.param("L-SHADE", marks=exhaustive),
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ["jSO", "RDEx", "ARRDE"]),
+        *(pytest.param(name, marks=exhaustive) for name in ["jSO", "RDEx", "ARRDE"]),
     ],
 )
 def test_a_shrinking_population_under_constraints_makes_one_run_by_every_route(name):

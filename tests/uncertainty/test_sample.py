@@ -164,7 +164,7 @@ def test_a_short_run_and_too_many_modes_are_no_success():
         assert draw(lambda x: 200 * jnp.cos(x * 1.5).sum(), budget=budget).status == Status.TOO_MANY_MODES
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_batch_in_float32_with_a_bound_and_a_constraint():
     def solve(scale):
         lower = np.array([0, -10], np.float32)
