@@ -49,7 +49,11 @@ plugins:
             separate_signature: true
             merge_init_into_class: true
             members_order: source
-            filters: ["!^_", "!^(traced|read_as|record|has_switches)$"]  # what is shown is promised, and these are internal
+            # What is shown is promised, and these are internal.
+            filters:
+              - "!^_"
+              - "!^(traced|read_as|record|has_switches|has_rivals|checksum|own_work|spread_over)$"
+              - "!^(extended|failing|with_attachments_of|next_size|steps_to|own_problems)$"
             extensions: [scripts/docs/equations.py, scripts/docs/fields.py]
             docstring_section_style: list
             # Arguments that share a description are written on one line, and types are in the signatures.

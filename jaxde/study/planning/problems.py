@@ -55,7 +55,10 @@ def _own(name: str, source: Any, dim: int | None) -> Own:
     if found.layout.scales or found.has_front:
         raise TypeError(f"{name} has a space or several objectives; a study needs plain bounds and one objective")
     if dim not in (None, found.dim):
-        raise ValueError(f"dim={dim}, but {name} has {found.dim} dimensions; leave dim out")
+        raise ValueError(
+            f"dim={dim}, but {name} has {found.dim} dimensions; leave dim out, and if a function makes the problems "
+            "from a dimension, give that argument a default"
+        )
     gives_errors = isinstance(found, Benchmark) or bool(np.any(found.bias))
     return Own(name, found, 0.0 if least is None and gives_errors else None if least is None else float(least))
 
