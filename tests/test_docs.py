@@ -23,7 +23,7 @@ from helpers import ROOT
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 # Commands run in miniature; later flags override earlier ones.
 MINIATURE = ["--runs", "2", "--budget", "600", "--functions", "1", "--quiet"]
-FOR_TUNING = ["--held-out", "3", "--settings", "2", "--test-runs", "2"]
+FOR_TUNING = ["--held-out", "3", "--settings", "4", "--test-runs", "2"]
 
 
 @pytest.fixture(autouse=True)

@@ -20,6 +20,7 @@ from jaxde.study.reporting import index_events
 from jaxde.study.reporting.formats import as_text
 from jaxde.study.reporting.report import write_table
 from jaxde.study.reporting.terminal import brief_text
+from jaxde.study.tuning.folder import HELD_OUT
 
 _METHOD = ("scheduler", "redo", "side_by_side", "cuda_graphs")
 
@@ -153,6 +154,7 @@ def tune(arguments: argparse.Namespace) -> None:
     )
     print(brief_text(tuning.results, _width()))
     print("\n".join(textwrap.fill(line, _width(), break_on_hyphens=False) for line in str(tuning).splitlines()))
+    print(f"\nFor all tables and plots of the test: jaxde report {shlex.quote(str(arguments.out / HELD_OUT))}")
 
 
 def complexity(arguments: argparse.Namespace) -> None:

@@ -9,7 +9,8 @@ from jaxde.study.reporting.report import report_text, write_report
 from jaxde.study.running.replaying import replay
 from jaxde.study.running.runner import remove_algorithms, run_study
 from jaxde.study.storing.results import Results
-from jaxde.study.tuning import Tuning, tune
+from jaxde.study.tuning.tune import tune
+from jaxde.study.tuning.verdict import Tuning
 
 __all__ = [
     "Results",

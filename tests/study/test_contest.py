@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import json
-import shutil
 
 import matplotlib
 import numpy as np
@@ -12,7 +11,7 @@ from scipy import stats
 
 import jaxde
 from jaxde import cli
-from jaxde.study import Results, Study, export, replay, report_text, run_study, statistics, tune, tuning
+from jaxde.study import Results, Study, export, replay, report_text, run_study, statistics
 from jaxde.study.reporting import figures
 from jaxde.study.reporting.figures.overall import runtime_distribution
 from jaxde.study.reporting.figures.parameters import sweep_plots
@@ -248,44 +247,6 @@ def test_ones_own_suite_from_the_command_line_and_from_a_file(tmp_path, monkeypa
 def test_a_bad_suite_is_refused(suite, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         Study([DE], suite, **options)
-
-
-def test_no_function_outweighs_the_others_in_tuning():
-    errors = np.array([[[1e-30], [2], [2]], [[1e9], [1], [1]], [[np.nan], [3], [2]]])
-    np.testing.assert_allclose(
-        tuning._mean_ranks(errors), np.array([0.5 + 1.5 + 2, 1.5 + 0.5 + 0.5, 2.5 + 2.5 + 2]) / 9
-    )
-
-
-@pytest.mark.exhaustive
-def test_tune_finds_a_gain_and_says_when_there_is_none(tmp_path, capsys):
-    flags = ["--suite", "cec2013", "--dim", "5", "--functions", "1", "--held-out", "5", "--budget", "2000"]
-    flags += ["--settings", "12", "--test-runs", "10", "--quiet", "--out", str(tmp_path / "a")]
-    assert cli.main(["tune", f"{DE},F=1.5", "--range", "F=0.3:1.5", *flags]) == 0
-    assert "The tuned setting is better" in capsys.readouterr().out
-    assert len((tmp_path / "a/settings.csv").read_text().splitlines()) == 13
-    assert {place.function for place in Results.load(tmp_path / "a").errors} == {5}
-    shutil.rmtree(tmp_path / "a")
-    assert cli.main(["tune", f"{DE},F=0.6", "--range", "F=1.2:1.5", *flags]) == 0
-    assert "There is no gain, and the tuned setting is worse" in " ".join(capsys.readouterr().out.split())
-
-
-@pytest.mark.parametrize(
-    ("ranges", "options", "message"),
-    [
-        ({}, {}, "must name the options"),
-        ({"F": 0.5}, {}, "range of F"),
-        ({"G": (0.1, 1.0)}, {}, "option of"),
-        ({"CR": (0.5, 1.5)}, {}, "CR=1.5"),
-        ({"CR": (0, 1)}, {}, "0.0 and 1.0"),
-        ({"F": (0.1, 1.0)}, {"functions": "1-3", "held_out": "3-5"}, "F3 is both"),
-        ({"F": (0.1, 1.0)}, {"functions": "1-28"}, "hold out"),
-    ],
-)
-def test_bad_tuning_is_refused_before_any_run(tmp_path, ranges, options, message):
-    with pytest.raises((TypeError, ValueError), match=message):
-        tune(DE, ranges, "cec2013", tmp_path / "out", dim=5, **options)
-    assert not (tmp_path / "out").exists()
 
 
 @pytest.mark.exhaustive

@@ -69,6 +69,7 @@ def explained(error: Exception) -> str:
     """An error in a few lines, with no traceback."""
     notes = [note for note in getattr(error, "__notes__", ()) if "internal frames" not in note]
     places = [note.removeprefix(WHERE) + ": " for note in notes if note.startswith(WHERE)]
-    kind = "" if type(error) in (ValueError, TypeError) or isinstance(error, OSError) else f"{type(error).__name__}: "
+    is_refusal = type(error) in (ValueError, TypeError) or type(error).__module__.startswith("jaxde.study.")
+    kind = "" if is_refusal or isinstance(error, OSError) else f"{type(error).__name__}: "
     message = (str(error).strip().splitlines() or [""])[0]
     return "\n  ".join(["".join([*places, kind, message]), *(note for note in notes if not note.startswith(WHERE))])

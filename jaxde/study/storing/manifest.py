@@ -22,6 +22,12 @@ FORMAT_VERSION = 5
 Manifest: TypeAlias = dict[str, Any]
 
 
+class StaleRuns(ValueError):
+    """A folder has runs of an algorithm or a problem as it was before these `changes`."""
+
+    changes: list[str]
+
+
 def manifest_of(study: Study) -> Manifest:
     fixed = {"suite": study.suite.name, "runs": study.runs, "seed": study.seed, "target": study.target}
     with jax.enable_x64(True):
@@ -85,10 +91,13 @@ def check(path: Path, saved: Manifest, wanted: Manifest, study: Study, kept: Col
     if kept and (change := _problem_change(saved, wanted, study)):
         stale = dict.fromkeys(kept, change)
     if stale:
-        raise ValueError(
-            f"{path} holds a study with other settings ({'; '.join(dict.fromkeys(stale.values()))}); "
+        reasons = list(dict.fromkeys(stale.values()))
+        error = StaleRuns(
+            f"{path} holds a study with other settings ({'; '.join(reasons)}); "
             f"add {redo_flags(stale)} to compute that again and keep the rest, or choose another folder"
         )
+        error.changes = reasons
+        raise error
 
 
 def redo_flags(labels: Iterable[str]) -> str:

@@ -1,0 +1,1 @@
+"""Tuning the numbers of a variant on some functions, and testing the winner on others."""
