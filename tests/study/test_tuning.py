@@ -2,6 +2,7 @@
 
 import json
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -135,6 +136,17 @@ def test_a_folder_is_for_one_tuning_of_one_variant(tmp_path, monkeypatch):
         tuned(step="1.5 * F")
     assert "--redo" not in str(refusal.value)
     assert files() == before
+
+
+def test_a_number_that_is_compiled_for_each_value_gets_a_warning(tmp_path, monkeypatch):
+    (tmp_path / "capturing.py").write_text(
+        "import jaxde\n"
+        "def variant(p=0.5):\n"
+        "    return jaxde.Recipe(pop_size=10, mutation=lambda gen, F: gen[gen.pbest(p)] + F)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match="each value of p must be compiled"):
+        tune("capturing:variant", {"p": (0.1, 0.9)}, "cec2013", tmp_path / "out", **SMALL)
 
 
 @pytest.mark.parametrize(

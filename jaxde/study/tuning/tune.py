@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from jaxde._base import checks
 from jaxde._base.files import write_text
+from jaxde._base.space import Choice
 from jaxde._base.text import csv_text
 from jaxde.optimizer import batch
 from jaxde.study.planning import problems, specs
@@ -23,7 +24,7 @@ from jaxde.study.running.compute import runs_that_fit
 from jaxde.study.running.runner import run_study
 from jaxde.study.storing.results import Results
 from jaxde.study.tuning import folder
-from jaxde.study.tuning.ranges import ends_of, space_of, with_values
+from jaxde.study.tuning.ranges import Space, ends_of, space_of, with_values
 from jaxde.study.tuning.search import most_runs, ranked_settings
 from jaxde.study.tuning.verdict import Tuning
 
@@ -97,6 +98,8 @@ def tune(
     cells = study(list(dict.fromkeys([start, *ends])), training[:1], 1, 0).cells()
     runs_that_fit(cells, batch.memory_of(jax.local_devices()))  # refuses a bad range before any run
 
+    _warn_of_compiling(start, space)
+
     arguments = {
         "algorithm": start,
         **{f"the range of {name}": f"{type(each).__name__}{ends_of(each)}" for name, each in space.items()},
@@ -135,6 +138,20 @@ def tune(
     effect, p = statistics.stratified_rank_sum(pairs)
     chances = {label: score.chance for label, score in scores.items()}
     return Tuning(start, tuned, chances, results, effect, p, marks)
+
+
+def _warn_of_compiling(start: str, space: Space) -> None:
+    def structure(name: str, value: float) -> object:
+        return jax.tree.structure(specs.parse_algorithm(with_values(start, {name: value})))
+
+    fractions = {name: ends_of(each) for name, each in space.items() if not isinstance(each, Choice)}
+    if names := [name for name, (low, high) in fractions.items() if structure(name, low) != structure(name, high)]:
+        checks.warn(
+            f"each value of {' and '.join(names)} must be compiled, which makes tuning many times slower. If the "
+            "variant is yours, define no function inside its factory, and keep its numbers in the fields of a part, "
+            "such as a subclass of Mutation",
+            UserWarning,
+        )
 
 
 def _errors(results: Results, label: str, functions: list[int]) -> list[np.ndarray]:
