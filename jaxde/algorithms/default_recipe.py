@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxde.contract import Algorithm, Chain, Phase, Solver, Task
-from jaxde.contract.phases import longest_single_round
+from jaxde.contract.phases import default_chain, longest_single_round
 from jaxde.operators import Generation
 from jaxde.solvers.cma import solver as cma
 from jaxde.solvers.coordinates.solver import coordinate_search
@@ -163,7 +163,7 @@ def recipe(de: Algorithm, task: Task) -> Chain:
     add(_Kind.DE, in_whole_batches(de, task, _free_width(task)), fresh=not task.has_x0)
     if _has_descents(task):
         add(_Kind.DESCENTS, descents, share=_LAST_DESCENT_SHARE, evaluations=_LAST_DESCENT_PER_DIMENSION * task.dim)
-    return _in_rounds(phases, task)
+    return default_chain(phases, task, repeat=True)
 
 
 def _recipe_for_orders(de: Algorithm, task: Task) -> Chain:
@@ -176,16 +176,11 @@ def _recipe_for_orders(de: Algorithm, task: Task) -> Chain:
     phases.append(_phase(_Kind.ORDERS, OrderSearch()))
     if _has_descents(task):
         phases.append(_phase(_Kind.DESCENTS, starts.multi_start(), share=_DESCENTS_SHARE_WITH_ORDERS))
-    return _in_rounds(phases, task)
+    return default_chain(phases, task, repeat=True)
 
 
 def _phase(kind: _Kind, solver: Solver, **options: Any) -> Phase:
     return Phase(solver=solver, labels=(("leg", kind.value),), **options)
-
-
-def _in_rounds(phases: list[Phase], task: Task) -> Chain:
-    avoids_bounds = not task.has_switches
-    return Chain(phases=tuple(phases), repeat=True, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds)
 
 
 def _has_descents(task: Task) -> bool:

@@ -9,7 +9,7 @@ from jaxde.algorithms.default import default_algorithm
 from jaxde.algorithms.jso import jso
 from jaxde.algorithms.sizes import round_size
 from jaxde.contract import Chain, Phase, Task
-from jaxde.contract.phases import Composite, longest_single_round
+from jaxde.contract.phases import Composite, default_chain, longest_single_round
 from jaxde.operators import EpsilonLevel
 from jaxde.solvers.descents.levenberg_marquardt import levenberg_marquardt
 from jaxde.solvers.descents.multi_start import multi_start
@@ -42,10 +42,7 @@ class FitSearch(Composite):
         sliding = [Phase(solver=multi_start(), share=0.15)] if task.is_constrained else []
         evolution = Phase(solver=in_whole_batches(de, task), fresh=True)
         last = sliding or ([Phase(solver=descents, share=0.2)] if descents else [])
-        phases = *first, *sliding, evolution, *last
-        avoids_bounds = not task.has_switches
-        chain = Chain(phases=phases, repeat=True, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds)
-        return chain.bind(task)
+        return default_chain([*first, *sliding, evolution, *last], task, repeat=True).bind(task)
 
 
 class LikelihoodSearch(Composite):
@@ -55,5 +52,4 @@ class LikelihoodSearch(Composite):
 
     def bind(self, task: Task) -> Chain | None:
         phases = Phase(solver=multi_start(), share=0.4), Phase(solver=default_algorithm(task.dim))
-        avoids_bounds = not task.has_switches
-        return Chain(phases=phases, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds).bind(task)
+        return default_chain(phases, task, repeat=False).bind(task)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NoReturn
 
 from jax import Array
@@ -128,6 +128,13 @@ class Chain(Composite):
         if not is_shared_out or any(phase.share is None or phase.evaluations for phase in self.phases):
             return self
         return replace_unchecked(self, phases=(*self.phases[:-1], replace_unchecked(self.phases[-1], share=None)))
+
+
+def default_chain(phases: Iterable[Phase], task: Task, *, repeat: bool) -> Chain:
+    """Return the chain of a search that the user has not chosen, and which must therefore suit any budget and box."""
+    # A switch that is off may allow a variable nothing but its bound.
+    avoids_bounds = not task.has_switches
+    return Chain(phases=tuple(phases), repeat=repeat, strict=False, batch_size=task.width, avoids_bounds=avoids_bounds)
 
 
 def _check_window(solver: Solver, dim: int, window: int, room: int) -> None:

@@ -160,10 +160,22 @@ def uncertainty() -> dict[str, Figure]:
     return {"fit": jaxde.plot(page["fit"]), "band": band, "posterior": jaxde.plot(page["draws"]), "minima": minima}
 
 
+def planning() -> Figure:
+    page = _run_page("inside-jax.md", 2)
+    figure = Figure((5.5, 2.6), layout="constrained")
+    axes = figure.add_subplot(xlabel="step")
+    axes.axhline(0, color="0.7", linewidth=0.8)
+    axes.plot(page["positions"], color=BLUE, label="position")
+    axes.step(range(len(page["pushes"])), page["pushes"], where="post", color=RED, linestyle="--", label="push")
+    axes.legend(frameon=False)
+    return figure
+
+
 def of_guides() -> dict[str, Figure]:
     _run_page("simulators.md", 1)  # or compiling would take most of the time in its picture
     return {
         "convergence": jaxde.plot(_run_page("pipelines.md", 2)["watched"]),
+        "planning": planning(),
         "hybrid": jaxde.plot(_run_page("hybrids.md", 1)["result"]),
         "draws": jaxde.plot(_run_page("posteriors.md", 1)["draws"]),
         "trials": _run_page("simulators.md", 1)["figure"],

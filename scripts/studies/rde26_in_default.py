@@ -13,8 +13,8 @@ import jaxde
 from jaxde.algorithms.sizes import round_size
 
 FUNCTIONS = (5, 7, 10, 12, 13, 16, 20, 21, 26, 30)
-RUNS = 7
-BUDGET = 100_000
+RUNS = 11
+BUDGET = 300_000
 
 
 def main() -> None:

@@ -201,9 +201,8 @@ def measure(name: str, target: Target, runs: int) -> str:
             off = np.abs(points.mean(axis=0) - target.mean) / np.sqrt(target.variance)
             wrong = np.abs(points.var(axis=0) / target.variance - 1)
             rows.append([1000 * ess.min() / target.budget, ess.min() / seconds, rhat.max(), off.max(), wrong.max()])
-    return "{:7.1f} per 1,000 evaluations, {:7.0f} per s, R̂ {:.3f}, means off by {:.3f} σ, variances by {:.1%}".format(
-        *np.median(rows, axis=0)
-    )
+    medians = "{:7.1f} per 1,000 evaluations, {:7.0f} per s, R̂ {:.3f}, means off by {:.3f} σ, variances by {:.1%}"
+    return f"{medians.format(*np.median(rows, axis=0))}; the worst run has {min(row[0] for row in rows):.1f}"
 
 
 def main() -> None:

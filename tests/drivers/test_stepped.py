@@ -138,8 +138,12 @@ def test_a_size_that_falls_on_a_half_rounds_alike_by_both_drivers(name, size, bu
     with jax.enable_x64(False):
         algorithm = jaxde.algorithm(name, pop_size=size)
         problem = jaxde.Problem(ridges, LOWER.astype(np.float32), 5)
-        plain = jaxde.minimize(problem, algorithm=algorithm, key=KEY, budget=budget)
-        assert_close(plain, jaxde.Optimizer(algorithm, problem, budget).run(KEY))
+        watched = {"history_at": range(size, budget + 1), "trace": True}
+        plain = jaxde.minimize(problem, algorithm=algorithm, key=KEY, budget=budget, **watched)
+        fused = jaxde.Optimizer(algorithm, problem, budget, **watched).run(KEY)
+    # The points themselves may part ways, as two programs round differently in float32.
+    np.testing.assert_array_equal(plain.traces["pop_size"], fused.traces["pop_size"])
+    assert plain.nit == fused.nit and plain.traces["pop_size"][-1] < size / 4
 
 
 class Tiring(jaxde.Solver):

@@ -186,9 +186,10 @@ class Sampler(Solver, Heir):
         is_warming = gen.nit < memory.warm_up
         home = jnp.where(is_accepted, notes.goal, notes.home)
         tuning = tree_where(is_warming, _tuned(gen, memory, chains, notes, is_accepted), memory.tuning)
-        # Later states are archived more rarely, so that an archive reaches back over about half of the warm-up.
+        # Later states are archived more rarely, so that an archive reaches back over two fifths of the generations.
+        # A shorter one has too few independent states for a covariance in many dimensions, and jumps then stall.
         rows = memory.modes.archive.shape[1]
-        chance = jnp.minimum(8 / gen.dim, 6 * rows / self.chains / (1 + jnp.asarray(gen.nit, chains.x.dtype)))
+        chance = jnp.minimum(8 / gen.dim, 2 * rows / self.chains / (1 + jnp.asarray(gen.nit, chains.x.dtype)))
         # Until the steps have found their scale, chains that stand still would fill an archive with a few points.
         is_archived = is_warming & (is_accepted | (gen.nit > memory.warm_up // 4))
         is_archived = is_archived & gen.rng.bernoulli(self.chains, jnp.minimum(chance, 1))
