@@ -89,7 +89,7 @@ def test_a_fit_follows_its_data_inside_the_box_and_on_a_bound():
     np.testing.assert_allclose(cost, Y - 0.8 - 2.1 * T, atol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_outlier_does_not_move_a_robust_fit():
     def solution(y):
         options = {"loss": "huber", "f_scale": 0.5, "key": KEY, "budget": 500, "implicit": True}

@@ -67,14 +67,7 @@ def test_examples(page):
 
 
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg")
-@pytest.mark.parametrize(
-    "notebook",
-    [
-        # That one checks the error bars of 2,000 fits.
-        pytest.param(path, marks=[pytest.mark.slow] * (path.stem == "3-curve-fitting"), id=path.stem)
-        for path in sorted((ROOT / "notebooks").glob("*.ipynb"))
-    ],
-)
+@pytest.mark.parametrize("notebook", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.exhaustive
 def test_notebooks(notebook):
     jax.config.update("jax_enable_x64", False)

@@ -131,7 +131,7 @@ class TestConstraints:
         assert result.success
         np.testing.assert_allclose(result.x, 0.4995, atol=1e-4)
 
-    @pytest.mark.slow
+    @pytest.mark.exhaustive
     def test_pressure_vessel(self):
         def cost(x):
             shell, head, radius, length = x[0] / 16, x[1] / 16, x[2], x[3]
@@ -150,7 +150,7 @@ class TestConstraints:
         assert result.violation == 0
         assert result.fun == pytest.approx(6059.714335, rel=1e-3)
 
-    @pytest.mark.slow
+    @pytest.mark.exhaustive
     def test_tension_spring(self):
         def limits(x):
             d, D, N = x
@@ -171,7 +171,7 @@ class TestPipelines:
         assert isinstance(model, eqx.nn.Linear)
         np.testing.assert_allclose([*model.weight[0], *model.bias], [1, -2, 0.5], atol=1e-6)
 
-    @pytest.mark.slow
+    @pytest.mark.exhaustive
     def test_a_thousand_fits_at_once(self):
         t, rates = np.linspace(0, 1, 9), np.linspace(0.5, 3, 1000)
 

@@ -39,7 +39,7 @@ def test_patience_does_not_end_the_run_in_its_first_descent():
         assert (result.fun < 1e-6, result.success) == (True, True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_huge_budget_is_spent_in_growing_rounds():
     counts = np.arange(50, 100_001, 50)
     for key in keys(3):

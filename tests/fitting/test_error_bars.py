@@ -151,7 +151,7 @@ def test_the_place_of_a_jump_has_no_bar_and_spoils_no_other():
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("host", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_the_bars_under_an_equality_do_not_depend_on_units(host):
     t = np.linspace(1, 5, 30, dtype=np.float32)
     y = (2 * t + 0.03 * NOISE[:30]).astype(np.float32)

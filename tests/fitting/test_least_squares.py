@@ -16,7 +16,6 @@ Y = np.array([1.0, 3, 4, 8, 9])
 SIGMA = np.array([0.5, 0.5, 1, 1, 2])
 WILD = np.array([1.1, 2.8, 5.2, 30, 8.9, 11.2, 12.8])
 INF = np.inf
-SLOW_ROUTES = [pytest.param(True, id="host", marks=pytest.mark.exhaustive), pytest.param(False, marks=pytest.mark.slow)]
 
 
 def line(p, t, y):
@@ -75,7 +74,7 @@ OF_ANOTHER_SHAPE = ("two, absolute", "correlated", "a pytree")
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case in OF_ANOTHER_SHAPE)) for case in CASES]
+    "case", [pytest.param(case, marks=[pytest.mark.exhaustive] * (case in OF_ANOTHER_SHAPE)) for case in CASES]
 )
 def test_worked_cases_on_the_host(case):
     options, x, stderr = CASES[case]
@@ -83,7 +82,7 @@ def test_worked_cases_on_the_host(case):
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=[pytest.mark.slow] * (case not in SHARING_A_PROGRAM)) for case in CASES]
+    "case", [pytest.param(case, marks=[pytest.mark.exhaustive] * (case not in SHARING_A_PROGRAM)) for case in CASES]
 )
 def test_worked_cases_traced(case):
     options, x, stderr = CASES[case]
@@ -111,7 +110,8 @@ def test_the_table_names_parameters_and_marks_a_bound():
     assert rows[:3] == [["parameter", "value", "stderr"], ["a", "2", "1.05"], ["b", "1.5", "0.428", "on", "a", "bound"]]
 
 
-@pytest.mark.parametrize("host", SLOW_ROUTES)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("host", [True, False])
 def test_only_undetermined_parameters_are_infinite(host):
     summed = fit_of(lambda p, t, y: p[0] + (p[1] + p[2]) * t - y, lower=[-10] * 3, host=host)
     assert summed.x[1] + summed.x[2] == pytest.approx(2.1)
@@ -127,7 +127,7 @@ def test_float32_survives_an_offset():
     assert_fit(fit, (-4199.2, 2.1), (503.83, 0.25166), tolerance=0.01)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_residuals_whose_squares_vanish_are_no_success():
     with jax.enable_x64(False):
         tiny = fit_of(lambda p, t, y: 1e-25 * line(p, t, y))
@@ -182,7 +182,8 @@ def test_known_errors_under_hubers_loss_cost_its_known_efficiency():
     np.testing.assert_allclose(np.array([0.6, 0.1]) / fit.stderr**2, 0.95, rtol=1e-3)
 
 
-@pytest.mark.parametrize("host", SLOW_ROUTES)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("host", [True, False])
 def test_an_equality_takes_a_degree_of_freedom_from_the_parameters(host):
     def model(p, t, y):
         return p[0] + (p[1] + p[2]) * t - y
@@ -191,12 +192,13 @@ def test_an_equality_takes_a_degree_of_freedom_from_the_parameters(host):
     assert_fit(fit, (0.8, 1.05, 1.05), (0.61644, 0.12583, 0.12583), tolerance=1e-3)
 
 
-@pytest.mark.parametrize("host", SLOW_ROUTES)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("host", [True, False])
 def test_an_integer_has_no_error_bar(host):
     assert_fit(fit_of(integrality=[False, True], host=host), (1, 2), (0.31623, INF))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_differences_stand_in_for_a_derivative_that_is_not_finite():
     def stretched(t, tau, beta):
         return jnp.exp(-((t / tau) ** beta))

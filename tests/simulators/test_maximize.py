@@ -28,7 +28,7 @@ def test_everything_has_the_users_sign(host):
         jaxde.minimize(hill, [-5, -5], 5, state=up, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("implicit", [False, True])
 def test_the_derivative_has_the_users_sign(implicit):
     def top(top):

@@ -54,9 +54,8 @@ def test_the_order_of_arrival_does_not_matter():
         assert np.array_equal(solve(uneven, executor=pool).state.population, solve().state.population)
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param("spawn", marks=pytest.mark.exhaustive), pytest.param("dask", marks=pytest.mark.slow)]
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", ["spawn", "dask"])
 def test_other_processes_give_the_same_run_and_tell_of_a_death(kind, tmp_path):
     with pytest.warns(RuntimeWarning, match="too far"), pool_of(kind) as pool:
         here, there = (solve(fails_above_two, catch=RuntimeError, executor=each) for each in (None, pool))

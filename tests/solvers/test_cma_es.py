@@ -119,7 +119,7 @@ def test_minima_near_faces_on_them_and_in_corners(dim, diagonal):
         assert (least(centres, slopes, rotations, jax.random.split(KEY, 30)) <= 1e-8).all(), place
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_first_function_of_cec2014():
     import pygmo
 

@@ -86,7 +86,7 @@ def test_wangs_table_3_is_42_programs():
     assert sum(map(len, side_by_side.side_by_side(cells, runs_that_fit(cells, 60 * 2**30), jax.devices()))) == 42
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_on_three_devices():
     test = f"{__file__}::test_functions_on_any_number_of_devices"
     subprocess.run(

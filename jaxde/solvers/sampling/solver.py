@@ -37,6 +37,9 @@ _SNOOKER = 0.1
 _ACCEPTANCE = 0.25  # at which the scale of parallel moves aims
 _FITS = 16  # of the t distributions, during the warm-up
 _FOR_PIECES = 0.7  # of the jumps
+# How many times an archive is written anew while the count of generations grows by a factor of e.
+_QUICK_TURNOVER = 6  # pieces reach out into the tails by following the latest states
+_SLOW_TURNOVER = 2  # a covariance in many dimensions needs many independent states, or jumps stall
 _JUMPS = (0.1, 0.8)  # the least and the most share of the moves
 _NEGLIGIBLE = 7  # a peak whose estimated mass is e to the minus this of the largest need not be visited
 _HOPELESS = 15  # one that is further behind, with a unit for each coordinate, gets no chain
@@ -186,10 +189,10 @@ class Sampler(Solver, Heir):
         is_warming = gen.nit < memory.warm_up
         home = jnp.where(is_accepted, notes.goal, notes.home)
         tuning = tree_where(is_warming, _tuned(gen, memory, chains, notes, is_accepted), memory.tuning)
-        # Later states are archived more rarely, so that an archive reaches back over two fifths of the generations.
-        # A shorter one has too few independent states for a covariance in many dimensions, and jumps then stall.
+        # Later states are archived more rarely, so that an archive reaches back over a fixed share of the generations.
         rows = memory.modes.archive.shape[1]
-        chance = jnp.minimum(8 / gen.dim, 2 * rows / self.chains / (1 + jnp.asarray(gen.nit, chains.x.dtype)))
+        turnover = _SLOW_TURNOVER if memory.pieces is None else _QUICK_TURNOVER
+        chance = jnp.minimum(8 / gen.dim, turnover * rows / self.chains / (1 + jnp.asarray(gen.nit, chains.x.dtype)))
         # Until the steps have found their scale, chains that stand still would fill an archive with a few points.
         is_archived = is_warming & (is_accepted | (gen.nit > memory.warm_up // 4))
         is_archived = is_archived & gen.rng.bernoulli(self.chains, jnp.minimum(chance, 1))
