@@ -91,5 +91,12 @@ def assert_same_by_every_route(name, source, function, tmp_path):
         "study": run_study(study, tmp_path, progress=False).curves[cell.place][1],
     }
     assert (expected[:, -1] < expected[:, 0] / 2).all()
+    is_compared = np.ones(len(cell.checkpoints), bool)
+    if name == "LSHADE-cnEpSin":
+        # Once half of the members are too few to span the space, rounding chooses some of their principal axes.
+        sizes = opt.algorithm.planned_size(np.array(cell.checkpoints) / cell.budget, DIM)
+        is_compared = sizes >= 2 * (DIM + 1)
+        assert is_compared.mean() > 0.8
     for route, found in curves.items():
-        np.testing.assert_allclose(found, expected[: len(found)], rtol=1e-5, err_msg=route)
+        found = np.asarray(found)[:, is_compared]
+        np.testing.assert_allclose(found, expected[: len(found), is_compared], rtol=1e-5, err_msg=route)

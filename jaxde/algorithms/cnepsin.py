@@ -22,6 +22,9 @@ def lshade_cnepsin(*, p: ArrayLike = 0.11, **options: Unpack[RecipeOptions]) -> 
     `operators.Sinusoidal` chooses F. In 40% of the generations, crossover takes place in the principal axes of the
     half of the members that is nearest to the best. The archive holds 1.4·NP points, and a tie keeps the target.
 
+    Near the end of a run that half has at most D members, so rounding chooses some of the axes. Two programs for one
+    run, such as one with `vmap` and one without, may part ways there.
+
     Examples:
         >>> problem = jaxde.Problem(lambda x: x @ x, [-5, -5], 5)
         >>> result = jaxde.minimize(problem, algorithm=jaxde.lshade_cnepsin(), key=jax.random.key(0))
