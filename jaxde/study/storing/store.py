@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from jaxde._base.files import PARTIAL, write_text
-from jaxde._base.locks import locked
-from jaxde._base.text import csv_text, read_text, slug
+from jaxde._base.text import csv_text, slug
 from jaxde.study.planning.plan import Place, Study
 from jaxde.study.storing import migrations
 from jaxde.study.storing.manifest import FORMAT_VERSION, Manifest, check, doubts, manifest_of, merged, without
+from jaxde.study.storing.records import lock, read_record
 from jaxde.study.storing.runs import Runs
 
 COLUMNS = ("algorithm", "suite", "function", "dim", "run", "error", "evaluations")
@@ -68,7 +68,7 @@ class Folder:
         """An existing folder, for changing it."""
         if not (path / _MANIFEST).exists() and not _has_cells(path):
             cls.open(path)  # refuses it before a lock is left there
-        with _lock(path):
+        with lock(path):
             yield cls.open(path)
 
     @classmethod
@@ -82,7 +82,7 @@ class Folder:
         if not ((path / _MANIFEST).exists() or _has_cells(path)) and (path.is_file() or any(path.glob("[!.]*"))):
             raise ValueError(f"{path} holds something other than a study; choose a new or empty folder")
         path.mkdir(parents=True, exist_ok=True)
-        with _lock(path):
+        with lock(path):
             try:
                 folder = cls.open(path)
             except _NoManifest:
@@ -209,20 +209,7 @@ def _has_cells(path: Path) -> bool:
 def _read_manifest(file: Path) -> Manifest:
     if not file.is_file():
         raise _NoManifest(f"{file.parent} is not a whole study folder: it has no {file.name}")
-    try:
-        manifest = json.loads(read_text(file))
-        version = int(manifest["format_version"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise _NoManifest(f"{file} is damaged, or was not written by jaxde ({error})") from None
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{file.parent} has format version {version}, and this jaxde reads up to {FORMAT_VERSION}; upgrade it"
-        )
+    manifest = read_record(file, FORMAT_VERSION, damaged=_NoManifest)
     if missing := _FIELDS - set(manifest):
         raise _NoManifest(f"{file} is damaged: it lacks {', '.join(sorted(missing))}")
     return manifest
-
-
-def _lock(path: Path) -> contextlib.AbstractContextManager:
-    refusal = f"{path} is in use by another process; wait for it, or choose another folder"
-    return locked(path, lambda advice: ValueError(refusal + advice))

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxde._base.files import write_text
-from jaxde._base.locks import locked
 from jaxde._base.module import first_difference
-from jaxde._base.text import read_text
 from jaxde.study.storing.manifest import StaleRuns
+from jaxde.study.storing.records import lock, read_record
 
 FORMAT_VERSION = 1
 TRAINING = "training"
@@ -28,8 +27,7 @@ def claimed(path: Path, arguments: dict[str, Any]) -> Iterator[None]:
     if not record.exists() and (path.is_file() or any(path.glob("[!.]*"))):
         raise ValueError(f"{path} holds something other than a tuning; choose a new or empty folder")
     path.mkdir(parents=True, exist_ok=True)
-    refusal = f"{path} is in use by another process; wait for it, or choose another folder"
-    with locked(path, lambda advice: ValueError(refusal + advice)):
+    with lock(path):
         if not record.exists():
             write_text(record, json.dumps({"format_version": FORMAT_VERSION, "arguments": arguments}, indent=1) + "\n")
         if change := first_difference(_arguments_in(record), arguments):
@@ -43,14 +41,7 @@ def claimed(path: Path, arguments: dict[str, Any]) -> Iterator[None]:
 
 
 def _arguments_in(record: Path) -> dict[str, Any]:
-    try:
-        saved = json.loads(read_text(record))
-        version = int(saved["format_version"])
-        arguments = dict(saved["arguments"])
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{record} is damaged, or was not written by jaxde ({error})") from None
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{record.parent} has format version {version}, and this jaxde reads up to {FORMAT_VERSION}; upgrade it"
-        )
+    arguments = read_record(record, FORMAT_VERSION).get("arguments")
+    if not isinstance(arguments, dict):
+        raise ValueError(f"{record} is damaged: it lacks the arguments")
     return arguments
